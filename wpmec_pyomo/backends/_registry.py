@@ -1,0 +1,10 @@
+"""The adapters by name. Each has `VERSION` and `solve`, and is imported when first used."""
+
+from importlib import import_module
+from types import ModuleType
+
+CONE_SOLVERS = ("scs", "clarabel")
+
+
+def backend(name: str) -> ModuleType:
+    return import_module(f"wpmec_pyomo.backends._{name}")

@@ -1,0 +1,1 @@
+"""The Pyomo formulations, their transformations, and the methods built on them. Internal."""

@@ -1,0 +1,67 @@
+"""The methods "conic" and "nlp": one model and one solver.
+
+An answer that the certificate does not prove is followed by another attempt with the same
+solver, scaled around the best answer so far and, for the NLP, from another starting point.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from pyomo.core import ConcreteModel
+
+from wpmec_pyomo.primal._model import FORMULATIONS, add_problem
+from wpmec_pyomo.primal._parts import Blueprint
+from wpmec_pyomo.primal._reading import read_points, read_prices
+from wpmec_pyomo.primal._runner import Runner
+from wpmec_pyomo.primal._scaling import Scaling
+from wpmec_pyomo.primal._schemes import apply_scheme
+from wpmec_pyomo.problem._batch import Batch
+from wpmec_pyomo.problem._scenario import Scenario
+from wpmec_pyomo.problem._settings import Settings
+from wpmec_pyomo.problem._solution import Solution
+from wpmec_pyomo.problem._verdict import no_points, settle, solutions
+
+# For each attempt, the exponent below which the conic formulation uses a power series.
+_SERIES_BELOW = (0.02, 0.1, 0.3, 0.01, 0.1)
+
+
+def solve(scenario: Scenario, settings: Settings) -> Solution:
+    runner, batch = Runner(settings), Batch.of(scenario)
+    solver = runner.solver(str(settings.solver))
+    estimate = scaling = Scaling.estimate(batch, settings.scheme)
+    best, history = None, []
+    for attempt, threshold in enumerate(_SERIES_BELOW):
+        with runner.building():
+            scaling = replace(scaling, series_below=threshold)
+            blueprint = Blueprint(scenario, batch, scaling, restart=attempt)
+            model = add_problem(ConcreteModel(), blueprint, FORMULATIONS[settings.method])
+            apply_scheme(model, settings.scheme)
+        left = settings.max_iterations and settings.max_iterations - (runner.iterations or 0)
+        options = {**solver_tuning(settings, attempt), **settings.solver_options}
+        answer = runner.solve(solver, model, options, left)
+        if answer.has_point:
+            outcome = settle(batch, read_points(model), read_prices(model), settings)
+        else:
+            outcome = settle(batch, no_points(batch), None, settings)
+        if best is None or outcome.gap[0] < best[0].gap[0]:
+            best = outcome, answer
+        history.append((runner.iterations or 0, best[0].total_bits.item(), best[0].upper_bound.item()))
+        exhausted = (runner.iterations or 0) >= (settings.max_iterations or float("inf"))
+        if best[0].certified(settings.tolerance)[0] or exhausted or runner.out_of_time:
+            break
+        scaling = estimate.around(batch, outcome if outcome.gap[0] < 0.5 else best[0])
+    assert best is not None
+    return solutions([scenario], best[0], settings, [runner.run(best[1], history=tuple(history))])[0]
+
+
+def solver_tuning(settings: Settings, attempt: int) -> dict[str, Any]:
+    """Ask the solver for a little more than the tolerance, and for more on each new attempt."""
+    accuracy = max(min(settings.tolerance, 1e-4) * 10.0 ** -(2 + attempt), 1e-13)
+    if settings.solver == "scs":
+        steps = {"max_iters": 10_000 * (1 + attempt), "acceleration_lookback": 10 * (attempt == 2)}
+        return {"eps_abs": accuracy, "eps_rel": accuracy, **steps}
+    if settings.solver == "clarabel":
+        return dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
+    if settings.solver == "ipopt":
+        return {"tol": accuracy, "max_iter": 500}
+    return {}

@@ -1,0 +1,167 @@
+"""The model that all formulations share, in the order of the maths and in SI units.
+
+Scaling lives in the `scaling_factor` suffix, which the solver plugins apply and undo.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.core import (
+    Block,
+    ConcreteModel,
+    Constraint,
+    Expression,
+    NonNegativeReals,
+    Objective,
+    Set,
+    Suffix,
+    Var,
+    VarList,
+    maximize,
+    quicksum,
+)
+
+from wpmec_pyomo.primal._changes import Ledger
+from wpmec_pyomo.primal._conic import CONIC
+from wpmec_pyomo.primal._nlp import NLP
+from wpmec_pyomo.primal._parts import (
+    BASES,
+    COMPUTE_SLOT,
+    DOWNLOAD_SLOT,
+    FULL,
+    OFFLOAD_SLOT,
+    SLOTS,
+    SPAN,
+    Blueprint,
+    Formulation,
+    Link,
+    Term,
+)
+from wpmec_pyomo.primal._scaling import Scaling
+from wpmec_pyomo.problem._batch import Batch
+from wpmec_pyomo.problem._errors import TooLargeError, require_choice
+from wpmec_pyomo.problem._scenario import Scenario, require_scenario
+from wpmec_pyomo.problem._settings import JOINT
+
+FORMULATIONS = {formulation.name: formulation for formulation in (CONIC, NLP)}
+_MOST_ROWS = 128
+
+
+@dataclass
+class Origin:
+    """What a model remembers of its making. Clones get a copy."""
+
+    blueprint: Blueprint
+    formulation: Formulation
+    ledger: Ledger | None = None
+    last_scheme: str = JOINT
+
+
+def build_model(scenario: Scenario, formulation: str = "conic", *, basis: str = SPAN) -> Any:
+    """A Pyomo model of the joint problem, as a cone program ("conic") or an NLP ("nlp").
+
+    Both have `bits[0..K]` in bits, `slot[1..K, 1..3]` in seconds, and the `dual` suffix.
+    Q lives in the span of the channels. With `basis="full"` it has a row for each antenna,
+    and `antenna_power[1..N]` can be constrained.
+    """
+    return fill_model(ConcreteModel("wpmec"), scenario, formulation, basis)
+
+
+def fill_model(model: Any, scenario: Scenario, formulation: str, basis: str = SPAN) -> Any:
+    require_scenario(scenario)
+    chosen = FORMULATIONS[require_choice("formulation", formulation, FORMULATIONS)]
+    require_choice("basis", basis, BASES)
+    rows = scenario.antennas if basis == FULL else min(scenario.energy_channels.shape)
+    if rows > _MOST_ROWS:
+        raise TooLargeError(
+            f"Q would have {rows} rows, and a Pyomo model takes at most {_MOST_ROWS}; "
+            "use the method dual"
+        )
+    batch = Batch.of(scenario)
+    add_problem(model, Blueprint(scenario, batch, Scaling.estimate(batch), basis), chosen)
+    origin_of(model).ledger = Ledger(model)
+    return model
+
+
+def origin_of(model: Any) -> Origin:
+    if not isinstance(origin := getattr(model, "_wpmec", None), Origin):
+        raise ValueError("this is not a model from wpmec_pyomo.build_model")
+    return origin
+
+
+def add_problem(model: Any, blueprint: Blueprint, formulation: Formulation) -> Any:
+    duration, scaling = blueprint.scenario.block_duration, blueprint.scaling
+    model._wpmec = Origin(blueprint, formulation)
+    add_frame(model, blueprint)
+    model.helpers = Set(initialize=range(1, len(model.nodes)))
+    _add_loads_and_slots(model, blueprint)
+    formulation.beams.add(model, blueprint)
+    spent = _spent_energy(model, blueprint, formulation)
+
+    model.total_bits = Objective(expr=quicksum(model.bits.values()), sense=maximize)
+    model.spent = Expression(model.nodes, rule=lambda _, k: spent[k])
+    model.energy_budget = Constraint(model.nodes, rule=lambda m, k: m.spent[k] - m.harvested[k] <= 0)
+    model.time_budget = Constraint(
+        model.helpers, rule=lambda m, k: quicksum(m.slot[k, i] for i in SLOTS) <= duration
+    )
+
+    factors = model.scaling_factor
+    factors[model.total_bits] = 1 / scaling.total_bits
+    if hasattr(model, "power_budget"):
+        factors[model.power_budget] = 1 / blueprint.power_unit
+    for budget, joules in zip(model.energy_budget.values(), scaling.energy.tolist(), strict=True):
+        factors[budget] = 1 / joules
+    for budget in model.time_budget.values():
+        factors[budget] = 1 / duration
+    return model
+
+
+def add_frame(model: Any, blueprint: Blueprint) -> None:
+    """The components that every part of a model counts on."""
+    if not hasattr(model, "dual"):
+        model.dual = Suffix(direction=Suffix.IMPORT)
+    model.scaling_factor = Suffix(direction=Suffix.EXPORT)
+    model.nodes = Set(initialize=range(blueprint.scenario.helpers + 1))
+
+
+def _add_loads_and_slots(model: Any, blueprint: Blueprint) -> None:
+    batch, scaling = blueprint.batch, blueprint.scaling
+    model.bits = Var(model.nodes, domain=NonNegativeReals)
+    model.slot = Var([(k, i) for k in model.helpers for i in SLOTS], domain=NonNegativeReals)
+    able = [batch.powered[0, 0], *batch.usable[0]]
+    for bits, typical, works in zip(model.bits.values(), scaling.bits.tolist(), able, strict=True):
+        model.scaling_factor[bits] = 1 / typical
+        bits.set_value(typical / 2 if works else 0.0, skip_validation=True)
+        if not works:
+            bits.setub(0)
+    for slot, typical in zip(model.slot.values(), scaling.slots.ravel().tolist(), strict=True):
+        model.scaling_factor[slot] = 1 / typical
+        slot.set_value(0.9 * typical, skip_validation=True)
+
+
+def _spent_energy(model: Any, blueprint: Blueprint, formulation: Formulation) -> list[Any]:
+    """Each node's joules. Nodes that can do nothing have no laws; their bits are bounded by 0."""
+    batch, scaling, (computing, sending) = blueprint.batch, blueprint.scaling, formulation.laws
+    duration, cpu_cost = blueprint.scenario.block_duration, batch.cpu_cost[0].tolist()
+    most, typical_bits = batch.most_energy[0].tolist(), scaling.bits.tolist()
+    laws = model.laws = Block(concrete=True)
+    laws.relative_energy, laws.relative_rate = VarList(initialize=0.0), VarList()
+
+    def term(name: str, k: int, slot: int) -> Term:
+        seconds = float(scaling.slots[k - 1, slot - 1])
+        return Term(f"{name}_{k}", model.bits[k], model.slot[k, slot], typical_bits[k], seconds)
+
+    spent: list[Any] = [0.0] * len(most)
+    if batch.powered[0, 0]:
+        local = Term("compute_0", model.bits[0], duration, typical_bits[0], duration)
+        spent[0] = computing(laws, local, cpu_cost[0])
+    for k in model.helpers:
+        if not batch.usable[0, k - 1]:
+            continue
+        up = Link(float(batch.offload_noise[0, k - 1]), batch.offload_nats.item(), most[0])
+        down = Link(float(batch.reply_noise[0, k - 1]), batch.reply_nats.item(), most[k])
+        spent[0] += sending(laws, term("offload", k, OFFLOAD_SLOT), up, scaling)
+        spent[k] = computing(laws, term("compute", k, COMPUTE_SLOT), cpu_cost[k])
+        if down.nats:
+            spent[k] += sending(laws, term("download", k, DOWNLOAD_SLOT), down, scaling)
+    return spent

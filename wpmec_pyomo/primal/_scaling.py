@@ -1,0 +1,63 @@
+"""Typical sizes of a scenario's quantities. In plain SI units no solver gets this problem right."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wpmec_pyomo.problem._batch import Batch
+from wpmec_pyomo.problem._certificate import Outcomes
+from wpmec_pyomo.problem._energy import DOWNLOAD, OFFLOAD, bit_scales, harvested
+from wpmec_pyomo.problem._profit import best_exponent
+from wpmec_pyomo.problem._settings import JOINT, LOCAL_ONLY
+from wpmec_pyomo.problem._values import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """All are positive, in SI units, and for one scenario."""
+
+    bits: Array
+    slots: Array
+    energy: Array
+    total_bits: float
+    series_below: float = 0.0
+    """Links whose typical exponent is below this use a power series for eˣ − 1."""
+
+    @classmethod
+    def estimate(cls, batch: Batch, scheme: str | None = None) -> "Scaling":
+        """From the scenario alone. With no scheme, the sizes have to suit all three."""
+        scales, duration = bit_scales(batch), batch.duration[0, 0]
+        bits = np.where(scales > 0, scales / 2, 1.0)
+        energy = np.where(batch.most_energy > 0, batch.most_energy / 2, 1.0)
+        total = scales[0, 0] if scheme == LOCAL_ONLY else scales.sum() / 2
+        slots = np.full((bits.shape[1] - 1, 3), duration / 3)
+        if scheme in (JOINT, None):
+            shortest = 1e-9 if scheme else 1 / 30
+            slots = np.clip(_balanced_slots(batch, bits, energy), shortest * duration, duration)
+        return cls(bits[0], slots, energy[0], float(total) or 1.0)
+
+    def around(self, batch: Batch, outcome: Outcomes) -> "Scaling":
+        """The sizes in an earlier answer, for the nodes that it uses."""
+        bits, slots, total = outcome.bits[0], outcome.slots[0], float(outcome.total_bits[0])
+        used = bits > 1e-9 * total
+        energy = np.maximum(harvested(batch, outcome.factor)[0], 1e-3 * self.energy)
+        return replace(
+            self,
+            bits=np.where(used, bits, self.bits),
+            slots=np.where(used[1:, None] & (slots > 0), slots, self.slots),
+            energy=energy,
+            total_bits=total or self.total_bits,
+        )
+
+
+def _balanced_slots(batch: Batch, bits: Array, energy: Array) -> Array:
+    """The slots at rough prices: a node's energy is worth a third of its bits, and time the rest."""
+    loads, prices = bits[:, 1:], bits / (3 * energy)
+    time_price = loads / (1.5 * batch.duration)
+    noise = np.array([prices[:, :1] * batch.offload_noise, prices[:, 1:] * batch.reply_noise])
+    x = best_exponent(time_price / noise)
+    slots = np.empty((loads.shape[1], 3))
+    slots[:] = loads.T * np.cbrt(2 * prices[:, 1:] * batch.cpu_cost[:, 1:] / time_price).T
+    slots[:, OFFLOAD] = loads * batch.offload_nats / x[0]
+    slots[:, DOWNLOAD] = loads * batch.reply_nats / x[1]
+    return slots * batch.duration / slots.sum(axis=1, keepdims=True)

@@ -1,0 +1,189 @@
+"""The method "split": a cone solver chooses Q, and Ipopt makes the most of what Q delivers.
+
+The most bits v(E) from harvested energies E is concave, so each Ipopt solve gives a cut
+θ ≤ v + λ·(E(Q) − E). The cone solver maximises θ under all cuts, and proposes the next Q.
+"""
+
+from typing import Any
+
+import numpy as np
+from pyomo.core import ConcreteModel, Constraint, ConstraintList, Objective, Param, Var, maximize
+
+from wpmec_pyomo.backends._program import Outcome
+from wpmec_pyomo.primal._conic import add_psd_block, read_psd_block
+from wpmec_pyomo.primal._model import add_frame, add_problem
+from wpmec_pyomo.primal._nlp import SMOOTH_LAWS
+from wpmec_pyomo.primal._parts import Beams, Blueprint, Formulation
+from wpmec_pyomo.primal._reading import read_loads, read_prices
+from wpmec_pyomo.primal._runner import Runner
+from wpmec_pyomo.primal._scaling import Scaling
+from wpmec_pyomo.primal._schemes import apply_scheme
+from wpmec_pyomo.problem._allocation import Points, psd_factor
+from wpmec_pyomo.problem._batch import Batch
+from wpmec_pyomo.problem._certificate import Outcomes, certify_batch, dual_bounds
+from wpmec_pyomo.problem._energy import harvested
+from wpmec_pyomo.problem._repair import repair
+from wpmec_pyomo.problem._scenario import Scenario
+from wpmec_pyomo.problem._settings import Settings
+from wpmec_pyomo.problem._solution import Solution
+from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.problem._verdict import no_points, solutions, tightened, usable_prices
+from wpmec_pyomo.solvers._base import Answer
+
+_MAX_ROUNDS = 300
+_PATIENCE = 40
+_IPOPT_PREFIX = "ipopt."
+
+
+def solve(scenario: Scenario, settings: Settings) -> Solution:
+    runner, batch, scheme = Runner(settings), Batch.of(scenario), settings.scheme
+    with runner.building():
+        blueprint = Blueprint(scenario, batch, Scaling.estimate(batch, scheme))
+        loads, beams = _LoadProblem(blueprint, runner), _BeamProblem(blueprint, runner)
+    best = certify_batch(batch, repair(batch, no_points(batch), scheme), usable_prices(batch), scheme)
+    centre = query = _first_covariance(blueprint)
+    history: list[tuple[int, float | None, float]] = []
+    reach, last_gain, polished = 0.5, 0, False
+    for round_number in range(1, (settings.max_iterations or _MAX_ROUNDS) + 1):
+        factor = blueprint.on_antennas(psd_factor(query))[None]
+        energy = harvested(batch, factor)[0]
+        found = loads.solve(factor, energy)
+        if improved := found.total_bits[0] > best.total_bits[0]:
+            centre, last_gain = query, round_number
+        best = _combined(batch, best, found, scheme)
+        if found.total_bits[0] > 0:
+            beams.add_cut(found, energy)
+        proposal = None if best.certified(settings.tolerance)[0] else beams.solve(best.gap[0])
+        if proposal is not None:
+            prices = usable_prices(batch, beams.blended_prices())
+            if dual_bounds(batch, prices, scheme).upper_bound[0] < best.upper_bound[0]:
+                best = certify_batch(batch, Points(*best[:3]), prices, scheme)
+            # The cuts' own bound lags the allocation, so the prices get one push of their own.
+            if not polished and best.gap[0] < 100 * settings.tolerance:
+                best, polished = tightened(batch, best, settings), True
+        history.append((round_number, best.total_bits.item(), best.upper_bound.item()))
+        stuck = round_number - last_gain > _PATIENCE
+        if proposal is None or best.certified(settings.tolerance)[0] or stuck or runner.out_of_time:
+            break
+        # v is infinitely steep at E_k = 0, so a query stops short of the proposal.
+        reach = min(1.4 * reach, 0.9) if improved else max(reach / 2, 0.2)
+        query = centre + reach * (proposal - centre)
+    best = tightened(batch, best, settings)
+    history[-1] = (len(history), best.total_bits.item(), best.upper_bound.item())
+    answers = (loads.answer, *filter(None, [beams.answer]))
+    run = runner.run(
+        loads.answer,
+        iterations=len(history),
+        history=tuple(history),
+        solver_status=", ".join(answer.message for answer in answers),
+        solver_bits=None,
+        variables=sum(len(answer.values) for answer in answers),
+        constraints=sum(answer.constraints for answer in answers),
+    )
+    return solutions([scenario], best, settings, [run])[0]
+
+
+def _first_covariance(blueprint: Blueprint) -> Array:
+    """A beam at every node, in proportion to the bits that it might compute."""
+    directions = blueprint.directions
+    covariance = (directions.T * blueprint.scaling.bits) @ directions.conj()
+    return covariance * blueprint.scenario.max_power / (np.trace(covariance).real or 1.0)
+
+
+def _combined(batch: Batch, best: Outcomes, found: Outcomes, scheme: str) -> Outcomes:
+    """The better allocation of the two, with the better prices of the two."""
+    allocation = found if found.total_bits[0] > best.total_bits[0] else best
+    proof = found if found.upper_bound[0] < best.upper_bound[0] else best
+    if allocation is proof:
+        return proof
+    return certify_batch(batch, Points(*allocation[:3]), proof.energy_prices, scheme)
+
+
+def _add_given_energy(model: Any, blueprint: Blueprint) -> None:
+    model.harvested = Param(model.nodes, mutable=True, initialize=0.0)
+
+
+def _no_factor(model: Any) -> Array:
+    raise ValueError("the split method's load problem holds no Q")
+
+
+class _LoadProblem:
+    """The exponential and cubic part, with the harvested energies as parameters."""
+
+    answer: Answer
+
+    def __init__(self, blueprint: Blueprint, runner: Runner) -> None:
+        self.batch, self.runner, self.solver = blueprint.batch, runner, runner.solver("ipopt")
+        formulation = Formulation("split", Beams(_add_given_energy, _no_factor), SMOOTH_LAWS)
+        self.model = add_problem(ConcreteModel("loads"), blueprint, formulation)
+        apply_scheme(self.model, runner.settings.scheme)
+        self.start = [(v, v.value) for v in self.model.component_data_objects(Var) if not v.fixed]
+        self.options = {"tol": max(min(runner.settings.tolerance, 1e-4) / 1000, 1e-13), "max_iter": 500}
+        for name, value in runner.settings.solver_options.items():
+            if name.startswith(_IPOPT_PREFIX):
+                self.options[name.removeprefix(_IPOPT_PREFIX)] = value
+
+    def solve(self, factor: Array, energy: Array) -> Outcomes:
+        batch, scheme = self.batch, self.runner.settings.scheme
+        self.model.harvested.store_values(dict(enumerate(energy.tolist())))
+        # An interior-point method starts badly from an optimum, so each solve starts afresh:
+        # from the typical sizes or, if that fails, from far inside the budgets.
+        for share in (1.0, 0.1, 1e-3):
+            for variable, value in self.start:
+                variable.set_value(share * value, skip_validation=True)
+            self.answer = self.runner.solve(self.solver, self.model, self.options, None)
+            if self.answer.outcome in (Outcome.OPTIMAL, Outcome.TIME_LIMIT):
+                break
+        points, prices = no_points(batch), None
+        if self.answer.has_point:
+            points, prices = Points(*read_loads(self.model), factor), read_prices(self.model)
+        return certify_batch(batch, repair(batch, points, scheme), usable_prices(batch, prices), scheme)
+
+
+class _BeamProblem:
+    """The real PSD block under the cuts so far."""
+
+    def __init__(self, blueprint: Blueprint, runner: Runner) -> None:
+        self.blueprint, self.runner = blueprint, runner
+        self.solver = runner.solver(str(runner.settings.solver))
+        self.answer: Answer | None = None
+        self.cut_prices: list[Array] = []
+        model = self.model = ConcreteModel("beams")
+        add_frame(model, blueprint)
+        add_psd_block(model, blueprint)
+        model.energy, model.theta = Var(model.nodes), Var()
+        model.delivery = Constraint(model.nodes, rule=lambda m, k: m.energy[k] == m.harvested[k])
+        model.cuts = ConstraintList()
+        model.bound = Objective(expr=model.theta, sense=maximize)
+        model.scaling_factor[model.theta] = 1 / blueprint.scaling.total_bits
+        for k, joules in enumerate(blueprint.scaling.energy.tolist()):
+            model.scaling_factor[model.energy[k]] = 1 / joules
+
+    def add_cut(self, found: Outcomes, energy: Array) -> None:
+        model, prices = self.model, found.energy_prices[0]
+        worth = sum(price * model.energy[k] for k, price in enumerate(prices.tolist()))
+        model.cuts.add(model.theta - worth <= float(found.total_bits[0] - prices @ energy))
+        self.cut_prices.append(prices)
+
+    def solve(self, gap: float) -> Array | None:
+        """The next Q, found only as accurately as the present gap calls for."""
+        if not self.cut_prices:
+            return None
+        settings, accuracy = self.runner.settings, float(np.clip(gap / 100, 1e-11, 1e-4))
+        options: dict[str, Any] = {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": 5000}
+        if settings.solver != "scs":
+            options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), min(accuracy, 1e-8))
+        for name, value in settings.solver_options.items():
+            if not name.startswith(_IPOPT_PREFIX):
+                options[name] = value
+        self.answer = self.runner.solve(self.solver, self.model, options, None)
+        if not self.answer.has_point:
+            return None
+        factor = read_psd_block(self.model)
+        covariance = factor @ factor.conj().T
+        return covariance * self.blueprint.scenario.max_power / (np.trace(covariance).real or 1.0)
+
+    def blended_prices(self) -> Array:
+        """The cuts' prices, weighted by their duals. By convexity their bound is at most θ."""
+        weights = np.abs([self.model.dual[cut] for cut in self.model.cuts.values()])
+        return (weights @ np.array(self.cut_prices) / (weights.sum() or 1.0))[None]

@@ -1,0 +1,1 @@
+"""The optimisation problem, its answers and their proofs, in NumPy. Internal."""

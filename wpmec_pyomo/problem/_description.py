@@ -1,0 +1,103 @@
+"""A checked description of a scenario, from which any fading draw can be made."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wpmec_pyomo.problem._errors import ScenarioError
+from wpmec_pyomo.problem._fading import Fading, node_uniforms
+from wpmec_pyomo.problem._values import Array
+
+SYSTEM_KEYS = ("block_duration", "max_power", "bandwidth", "result_ratio")
+DEVICE_KEYS = ("harvest_efficiency", "capacitance", "cycles_per_bit", "noise_power")
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """A node's channel or link gain in each of a run of recorded draws."""
+
+    values: Array
+    first_draw: int = 0
+
+    def select(self, draws: range) -> Array:
+        start, stop = draws.start - self.first_draw, draws.stop - self.first_draw
+        if stop > len(self.values):
+            raise ScenarioError(
+                f"draw {draws.stop - 1} was asked for, but the file records only "
+                f"{len(self.values)} draws, numbered from 0"
+            )
+        return self.values[start:stop]
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    harvest_efficiency: float
+    capacitance: float
+    cycles_per_bit: float
+    noise_power: float
+    name: str | None = None
+    energy_channel: Array | Recording | None = None
+    transmitter_distance: float | None = None
+    angle: float | None = None
+    link_gain: float | Recording | None = None
+    user_distance: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    block_duration: float
+    max_power: float
+    bandwidth: float
+    result_ratio: float
+    antennas: int
+    seed: int
+    fading: Fading
+    nodes: tuple[Node, ...]
+
+    @property
+    def recorded_draws(self) -> int | None:
+        """How many draws the recordings hold, if there are any."""
+        counts = (
+            len(given.values)
+            for node in self.nodes
+            for given in (node.energy_channel, node.link_gain)
+            if isinstance(given, Recording)
+        )
+        return min(counts, default=None)
+
+    def channels(self, draws: range) -> tuple[Array, Array]:
+        """Energy channels (draws × nodes × antennas) and link gains (draws × helpers)."""
+        channels = np.empty((len(draws), len(self.nodes), self.antennas), complex)
+        gains = np.zeros((len(draws), len(self.nodes)))
+        for k, node in enumerate(self.nodes):
+            if node.transmitter_distance or node.user_distance:
+                uniforms = node_uniforms(self.seed, k, self.antennas, draws)
+            if node.transmitter_distance:
+                distance = node.transmitter_distance
+                channels[:, k] = self.fading.energy_channels(uniforms, distance, node.angle)
+            else:
+                channels[:, k] = _given(node.energy_channel, draws)
+            if node.user_distance:
+                gains[:, k] = self.fading.link_gains(uniforms, node.user_distance)
+            elif k:
+                gains[:, k] = _given(node.link_gain, draws)
+        return channels, np.ascontiguousarray(gains[:, 1:])
+
+    def only(self, draws: range) -> "Description":
+        """The same description without the recorded data of other draws, to send to a worker."""
+        nodes = (
+            replace(
+                node,
+                **{
+                    key: Recording(given.select(draws), draws.start)  # type: ignore[arg-type]
+                    for key, given in vars(node).items()
+                    if isinstance(given, Recording)
+                },
+            )
+            for node in self.nodes
+        )
+        return replace(self, nodes=tuple(nodes))
+
+
+def _given(value: Array | Recording | float | None, draws: range) -> Array | float | None:
+    return value.select(draws) if isinstance(value, Recording) else value

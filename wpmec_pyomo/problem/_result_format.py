@@ -1,0 +1,138 @@
+"""The stored form of a Solution."""
+
+import math
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from wpmec_pyomo.problem._allocation import Allocation, finite_array, require_fit
+from wpmec_pyomo.problem._batch import Batch
+from wpmec_pyomo.problem._certificate import certify, dual_bounds, read_prices
+from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, located, require_choice
+from wpmec_pyomo.problem._parsing import check_format_version
+from wpmec_pyomo.problem._scenario import Scenario, complex_to_pairs, frozen
+from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, SCHEMES, read_tolerance
+from wpmec_pyomo.problem._solution import (
+    FAILED,
+    INACCURATE,
+    OPTIMAL,
+    STATUSES,
+    Record,
+    Run,
+    Solution,
+)
+from wpmec_pyomo.problem._values import Array
+
+RESULT_VERSION = 1
+_PLAIN = (
+    "method", "solver", "scheme", "status", "advice", "tolerance", "total_bits", "upper_bound",
+    "gap", "max_violation", "bits", "slots", "energy_prices", "time_prices", "power_price",
+    "idle_helpers", "beam_powers", "offload_powers", "reply_powers", "cpu_frequencies",
+    "harvested_energy", "computing_energy", "transmit_energy", "solver_status", "solver_details",
+    "solver_bits", "iterations", "timings", "model_size", "history",
+)  # fmt: skip
+
+
+def result_to_dict(solution: Solution) -> dict[str, Any]:
+    return {
+        "format_version": RESULT_VERSION,
+        "package_version": version("wpmec-pyomo"),
+        **{key: strict_json(getattr(solution, key)) for key in _PLAIN},
+        "beams": complex_to_pairs(solution.beams),
+        "covariance": complex_to_pairs(solution.covariance),
+        "covariance_factor": complex_to_pairs(solution.allocation.factor),
+        "scenario": solution.scenario.to_dict(),
+    }
+
+
+def strict_json(value: Any) -> Any:
+    """Lists in place of arrays, and None in place of NaN and infinity, which JSON lacks."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list):
+        return [strict_json(item) for item in value]
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def result_from_dict(data: Mapping[str, Any]) -> Solution:
+    require_keys(data, "format_version", "scenario", "scheme", "status", "method", "energy_prices")
+    check_result_version(data)
+    with located("scenario"):
+        scenario = Scenario.from_dict(data["scenario"])
+    scheme = require_choice("scheme", data["scheme"], SCHEMES)
+    status = require_choice("status", data["status"], STATUSES)
+    tolerance = read_tolerance(data.get("tolerance", DEFAULT_TOLERANCE))
+    allocation = allocation_from_dict(data, scenario)
+    prices = read_prices(scenario, data["energy_prices"])
+    proof = certify(scenario, allocation, prices, scheme)
+    advice = str(data.get("advice", ""))
+    if not proof.feasible or (status == OPTIMAL and not proof.proves_optimal(tolerance)):
+        advice = f"The stored status {status!r} does not hold. Try solving the scenario again."
+        status = INACCURATE if proof.feasible else FAILED
+    bounds = dual_bounds(Batch.of(scenario), prices[None], scheme)
+    numbers = (proof.violation, proof.total_bits, proof.upper_bound, proof.gap)
+    marginals = (bounds.power_price.item(), frozen(bounds.time_prices[0]))
+    asked = (scenario, scheme, tolerance)
+    return Solution(Record(*asked, status, allocation, prices, *numbers, *marginals, _run(data), advice))
+
+
+def check_result_version(data: Mapping[str, Any]) -> None:
+    with located("format_version"):
+        check_format_version(data.get("format_version", 1), RESULT_VERSION)
+
+
+def allocation_from_dict(data: Mapping[str, Any], scenario: Scenario) -> Allocation:
+    require_keys(data, "bits", "slots", "covariance")
+    allocation = Allocation(data["bits"], data["slots"], _complex_matrix(data, "covariance"))
+    require_fit(allocation, scenario)
+    if "covariance_factor" in data:
+        # The factor keeps digits that Q has lost, but counts only if it really is Q's.
+        factor = _complex_matrix(data, "covariance_factor")
+        factored = Allocation(allocation.bits, allocation.slots, factor=factor)
+        if len(factor) == scenario.antennas and np.allclose(
+            factored.covariance, allocation.covariance, rtol=0, atol=1e-15 * scenario.max_power
+        ):
+            return factored
+    return allocation
+
+
+def require_keys(data: object, *keys: str) -> None:
+    if not isinstance(data, Mapping):
+        raise ScenarioError(f"expected a table of keys, not {type(data).__name__}")
+    mistakes = Mistakes()
+    for key in keys:
+        if key not in data:
+            mistakes.add(f"{key}: missing")
+    mistakes.raise_any()
+
+
+def _complex_matrix(data: Mapping[str, Any], key: str) -> Array:
+    array = finite_array(key, data[key], complex)
+    if array.ndim == 3 and array.shape[2] == 2 and not array.imag.any():
+        return np.ascontiguousarray(array.real).view(complex)[..., 0]
+    if array.ndim != 2:
+        raise ScenarioError(f"{key}: expected a matrix of numbers or of [re, im] pairs")
+    return array
+
+
+def _run(data: Mapping[str, Any]) -> Run:
+    reported = ("method", "solver", "iterations", "solver_status", "solver_details", "solver_bits")
+    try:
+        timings, size = data.get("timings", {}), data.get("model_size", {})
+        return Run(
+            **{key: data[key] for key in reported if key in data},
+            build_seconds=float(timings.get("build", 0)),
+            solve_seconds=float(timings.get("solve", 0)),
+            variables=size.get("variables"),
+            constraints=size.get("constraints"),
+            history=tuple(
+                (row["iteration"], row["lower_bound"], row["upper_bound"])
+                for row in data.get("history", ())
+            ),
+        )
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise ScenarioError("timings, model_size or history is not as to_dict writes it") from None

@@ -1,0 +1,185 @@
+"""One instance of the problem: every value known, in SI units."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wpmec_pyomo.problem._description import DEVICE_KEYS, SYSTEM_KEYS, Description
+from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, require_choice
+from wpmec_pyomo.problem._parsing import FORMAT_VERSION, parse_description
+from wpmec_pyomo.problem._units import engineering
+from wpmec_pyomo.problem._values import Array, read_list
+
+_FIELDS = (*SYSTEM_KEYS, *DEVICE_KEYS, "energy_channels", "link_gains", "names")
+
+
+class Scenario:
+    """An immutable, validated scenario. Node 0 is the user, and nodes 1 to K are the helpers.
+
+    `energy_channels` has a row for each node and a column for each antenna, and `link_gains`
+    has an entry for each helper. A device's value is one for all nodes, or one for each.
+    Any quantity may be text with a unit. Bad input raises `ScenarioError`.
+    """
+
+    block_duration: float
+    max_power: float
+    bandwidth: float
+    result_ratio: float
+    harvest_efficiency: Array
+    capacitance: Array
+    cycles_per_bit: Array
+    noise_power: Array
+    energy_channels: Array
+    link_gains: Array
+    names: tuple[str | None, ...]
+
+    def __init__(
+        self,
+        *,
+        block_duration: float | str,
+        max_power: float | str,
+        bandwidth: float | str,
+        result_ratio: float | str,
+        harvest_efficiency: ArrayLike,
+        capacitance: ArrayLike,
+        cycles_per_bit: ArrayLike,
+        noise_power: ArrayLike,
+        energy_channels: ArrayLike,
+        link_gains: ArrayLike = (),
+        names: Sequence[str | None] | None = None,
+    ) -> None:
+        system = (block_duration, max_power, bandwidth, result_ratio)
+        devices = (harvest_efficiency, capacitance, cycles_per_bit, noise_power)
+        tables = dict(zip(SYSTEM_KEYS, system, strict=True)) | _node_tables(
+            energy_channels, link_gains, dict(zip(DEVICE_KEYS, devices, strict=True)), names
+        )
+        vars(self).update(vars(Scenario.from_dict(tables)))
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Scenario":
+        """Make a scenario from the keys of a scenario file, drawing channels where needed."""
+        return draw(parse_description(data), range(1))[0]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The explicit form: every value on every node, in SI, fit for JSON."""
+        nodes = []
+        for k, name in enumerate(self.names):
+            node: dict[str, Any] = {} if name is None else {"name": name}
+            node |= {key: float(getattr(self, key)[k]) for key in DEVICE_KEYS}
+            node["energy_channel"] = complex_to_pairs(self.energy_channels[k])
+            nodes.append(node | ({"link_gain": float(self.link_gains[k - 1])} if k else {}))
+        system = {key: getattr(self, key) for key in SYSTEM_KEYS}
+        return {"format_version": FORMAT_VERSION, **system, "user": nodes[0], "helpers": nodes[1:]}
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A validated copy with some of the constructor's arguments changed."""
+        for key in changes:
+            require_choice("key", key, _FIELDS)
+        return Scenario(**{key: getattr(self, key) for key in _FIELDS} | changes)
+
+    @property
+    def antennas(self) -> int:
+        return self.energy_channels.shape[1]
+
+    @property
+    def helpers(self) -> int:
+        return len(self.link_gains)
+
+    @property
+    def labels(self) -> list[str]:
+        """Each node's name, or "user" and "helper k" where it has none."""
+        return [name or (f"helper {k}" if k else "user") for k, name in enumerate(self.names)]
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"a Scenario is immutable; use replace({name}=...)")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("a Scenario is immutable")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickling and copying make arrays writable again.
+        vars(self).update(
+            {key: frozen(v) if isinstance(v, np.ndarray) else v for key, v in state.items()}
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and all(
+            np.array_equal(getattr(self, key), getattr(other, key)) for key in _FIELDS
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.block_duration, self.max_power, *self.energy_channels[:, 0].tolist()))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Scenario N={self.antennas}, K={self.helpers}, "
+            f"T={engineering(self.block_duration, 's')}, P={engineering(self.max_power, 'W')}, "
+            f"B={engineering(self.bandwidth, 'Hz')}, result_ratio={self.result_ratio:g}>"
+        )
+
+
+def draw(description: Description, draws: range) -> list[Scenario]:
+    """The scenarios of consecutive draws of a description, which is already checked."""
+    nodes = description.nodes
+    shared = {key: getattr(description, key) for key in SYSTEM_KEYS}
+    shared |= {key: frozen(np.array([getattr(n, key) for n in nodes])) for key in DEVICE_KEYS}
+    shared["names"] = tuple(node.name for node in nodes)
+    scenarios = []
+    for channels, gains in zip(*map(frozen, description.channels(draws)), strict=True):
+        scenario = object.__new__(Scenario)
+        vars(scenario).update(shared, energy_channels=channels, link_gains=gains)
+        scenarios.append(scenario)
+    return scenarios
+
+
+def require_scenario(given: object) -> None:
+    if not isinstance(given, Scenario):
+        raise ScenarioError(
+            f"expected a Scenario, not {type(given).__name__}; "
+            "make one with load_scenario or Scenario.from_dict"
+        )
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def complex_to_pairs(array: Array) -> list[Any]:
+    return np.stack([array.real, array.imag], axis=-1).tolist()
+
+
+def _node_tables(
+    channels: object, link_gains: object, devices: dict[str, Any], names: object
+) -> dict[str, Any]:
+    mistakes = Mistakes()
+    with mistakes.at("energy_channels"):
+        nodes: list[dict[str, Any]] = [{"energy_channel": row} for row in read_list(channels)]
+        if not nodes:
+            raise ScenarioError("needs a row for the user")
+    mistakes.raise_any()
+
+    def spread(argument: str, key: str, given: object, targets: list[dict[str, Any]]) -> None:
+        with mistakes.at(argument):
+            if len(entries := read_list(given)) != len(targets):
+                raise ScenarioError(
+                    f"has {len(entries)} entries, but the {len(nodes)} rows of "
+                    f"energy_channels call for {len(targets)}"
+                )
+            for node, entry in zip(targets, entries, strict=True):
+                if entry is not None:
+                    node[key] = entry
+
+    spread("link_gains", "link_gain", link_gains, nodes[1:])
+    if names is not None:
+        spread("names", "name", names, nodes)
+    common = {}
+    for key, given in devices.items():
+        if isinstance(given, list | tuple) or np.ndim(given):
+            spread(key, key, given, nodes)
+        else:
+            common[key] = given
+    mistakes.raise_any()
+    return {"devices": common, "user": nodes[0], "helpers": nodes[1:]}

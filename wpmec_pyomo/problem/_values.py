@@ -1,0 +1,210 @@
+"""What each key of a scenario may hold, and hints for the usual slips."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from numbers import Complex, Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wpmec_pyomo.problem import _units as units
+from wpmec_pyomo.problem._complex_text import parse_complex
+from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, located, shown, suggestion
+from wpmec_pyomo.problem._limits import (
+    LARGEST_MAGNITUDE,
+    MAX_ANTENNAS,
+    SMALLEST_MAGNITUDE,
+    require_at_most,
+)
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    dimension: units.Dimension
+    may_be_zero: bool = False
+    signed: bool = False
+    negative_means: str = ""
+    """The logarithmic unit that someone who gives a negative value has left out."""
+
+
+QUANTITIES = {
+    "block_duration": Quantity(units.TIME),
+    "max_power": Quantity(units.POWER, may_be_zero=True, negative_means="dBm"),
+    "bandwidth": Quantity(units.FREQUENCY),
+    "result_ratio": Quantity(units.RATIO, may_be_zero=True),
+    "harvest_efficiency": Quantity(units.RATIO),
+    "capacitance": Quantity(units.CAPACITANCE),
+    "cycles_per_bit": Quantity(units.CYCLES),
+    "noise_power": Quantity(units.POWER, negative_means="dBm"),
+    "link_gain": Quantity(units.RATIO, may_be_zero=True, negative_means="dB"),
+    "transmitter_distance": Quantity(units.LENGTH),
+    "user_distance": Quantity(units.LENGTH),
+    "angle": Quantity(units.ANGLE, may_be_zero=True, signed=True),
+    "reference_gain": Quantity(units.RATIO, negative_means="dB"),
+    "exponent": Quantity(units.PLAIN, may_be_zero=True),
+    "rician_factor": Quantity(units.RATIO, may_be_zero=True, negative_means="dB"),
+    "gain": Quantity(units.RATIO, negative_means="dB"),
+}
+
+
+def read_quantity(key: str, given: object, bandwidth: float = 1.0) -> float:
+    """The checked SI value of a key. A noise density is taken over the bandwidth."""
+    quantity = QUANTITIES[key]
+    if isinstance(given, str):
+        densities = [units.NOISE_DENSITY] if key == "noise_power" else []
+        value, dimension = units.parse_quantity(given, quantity.dimension, *densities)
+        value *= bandwidth if dimension is units.NOISE_DENSITY else 1.0
+    else:
+        value = read_real(given)
+    if not math.isfinite(value):
+        raise ScenarioError(f"must be finite, not {value}")
+    if value < 0 and not quantity.signed:
+        meant = quantity.negative_means
+        hint = f'; for decibels write "{value:g} {meant}"' if meant else ""
+        raise ScenarioError(f"must not be negative, but is {value:g}{hint}")
+    if value == 0 and not quantity.may_be_zero:
+        raise ScenarioError("must be above zero")
+    if key == "harvest_efficiency" and value > 1:
+        hint = f'; for a percentage write "{value:g} %"' if value <= 100 else ""
+        raise ScenarioError(f"must be at most 1, but is {value:g}{hint}")
+    if not quantity.signed:
+        require_in_range(value, value)
+    return value
+
+
+def read_real(given: object) -> float:
+    if isinstance(given, np.ndarray) and given.ndim == 0:
+        given = given.item()
+    if isinstance(given, str):
+        return units.parse_quantity(given, units.PLAIN)[0]
+    if isinstance(given, bool) or not isinstance(given, Real):
+        raise ScenarioError(f"expected a number, not {shown(given)}")
+    try:
+        return float(given)
+    except OverflowError:
+        return math.inf
+
+
+def read_count(given: object, least: int = 0) -> int:
+    if isinstance(given, str) and given.strip().isdecimal() and len(given) < 50:
+        given = int(given)
+    if isinstance(given, Integral) and not isinstance(given, bool):
+        count = int(given)
+    elif (value := read_real(given)).is_integer():
+        count = int(value)
+    else:
+        raise ScenarioError(f"expected a whole number, not {shown(given)}")
+    if count < least:
+        raise ScenarioError(f"must be at least {least}, but is {count}")
+    return count
+
+
+def read_text(given: object) -> str:
+    if not isinstance(given, str):
+        raise ScenarioError(f"expected text in quotes, not {shown(given)}")
+    return str(given)
+
+
+def read_name(given: object) -> str:
+    name = read_text(given)
+    if len(name) > 200 or not "".join(name.split(" ")).replace("\xa0", "").isprintable():
+        raise ScenarioError("must be one line of at most 200 printable characters")
+    return name
+
+
+def read_list(given: object) -> list[Any]:
+    if isinstance(given, list | tuple | range) or (isinstance(given, np.ndarray) and given.ndim):
+        return list(given)
+    raise ScenarioError(f"expected a list, not {shown(given)}")
+
+
+def read_channel(given: object) -> Array:
+    """One complex amplitude for each antenna, from numbers, text or [re, im] pairs."""
+    if isinstance(given, np.ndarray) and given.ndim == 1 and given.dtype.kind in "iufc":
+        require_at_most(len(given), MAX_ANTENNAS, "antennas")
+        channel = given.astype(complex)
+    else:
+        entries = read_list(given)
+        require_at_most(len(entries), MAX_ANTENNAS, "antennas")
+        channel = np.empty(len(entries), complex)
+        for index, entry in enumerate(entries):
+            with located(f"entry {index + 1}"):
+                channel[index] = _read_amplitude(entry)
+    if not len(channel):
+        raise ScenarioError("needs at least one antenna")
+    check_channels(channel)
+    return channel
+
+
+def _read_amplitude(entry: Any) -> complex:
+    if isinstance(entry, str):
+        return parse_complex(entry)
+    if isinstance(entry, Complex) and not isinstance(entry, Real):
+        return complex(entry)
+    if isinstance(entry, list | tuple | np.ndarray):
+        if len(pair := read_list(entry)) != 2:
+            raise ScenarioError(f"expected a [re, im] pair, not {shown(entry)}")
+        return complex(read_real(pair[0]), read_real(pair[1]))
+    return complex(read_real(entry))
+
+
+def check_channels(channels: Array) -> None:
+    """Refuse energy channels (antennas last) that are not finite or are out of range."""
+    if not np.isfinite(channels).all():
+        raise ScenarioError("holds NaN or infinity")
+    _require_all_in_range(np.abs(channels).max(axis=-1))
+
+
+def check_link_gains(gains: Array) -> None:
+    if gains.dtype.kind == "c":
+        raise ScenarioError("link gains are real power gains; give abs(h)**2, not the amplitude h")
+    if not np.isfinite(gains).all():
+        raise ScenarioError("holds NaN or infinity")
+    if (gains < 0).any():
+        raise ScenarioError(f"a power gain cannot be {gains.min():g}; is it in dB?")
+    _require_all_in_range(gains)
+
+
+def _require_all_in_range(sizes: Array) -> None:
+    require_in_range(np.min(sizes, where=sizes > 0, initial=1.0), np.max(sizes, initial=0.0))
+
+
+def require_in_range(smallest: float, largest: float) -> None:
+    if 0 < smallest < SMALLEST_MAGNITUDE or largest > LARGEST_MAGNITUDE:
+        value = largest if largest > LARGEST_MAGNITUDE else smallest
+        raise ScenarioError(
+            f"the magnitude {value:g} is outside the supported range of "
+            f"{SMALLEST_MAGNITUDE:g} to {LARGEST_MAGNITUDE:g}"
+        )
+
+
+def plain_key(key: object) -> str:
+    return str(key).strip().lower()
+
+
+def read_table(
+    given: object, path: str, known: Collection[str], mistakes: Mistakes
+) -> dict[str, Any]:
+    """The known entries of a table, with keys in lower case. The others are mistakes."""
+    if not isinstance(given, Mapping):
+        mistakes.add(f"{path or 'scenario'}: expected a table of keys, not {shown(given)}")
+        return {}
+    table = {}
+    for spelling, value in given.items():
+        key = plain_key(spelling)
+        where = dotted(path, key if key.isprintable() and 0 < len(key) < 60 else shown(key))
+        if key not in known:
+            mistakes.add(f"{where}: unknown key; {suggestion(key, known)}")
+        elif key in table:
+            mistakes.add(f"{where}: given twice (letter case does not tell keys apart)")
+        else:
+            table[key] = value
+    return table
+
+
+def dotted(path: str, key: str) -> str:
+    return f"{path}.{key}" if path else key

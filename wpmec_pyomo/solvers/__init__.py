@@ -1,0 +1,1 @@
+"""Pyomo solver plugins for any model. Internal: use them through `SolverFactory`."""

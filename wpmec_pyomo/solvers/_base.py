@@ -1,0 +1,144 @@
+"""What the solver plugins share: Pyomo's calling convention, and its results object."""
+
+import math
+import re
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import (
+    OptSolver,
+    Solution,
+    SolutionStatus,
+    SolverResults,
+    SolverStatus,
+    TerminationCondition,
+)
+
+from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
+
+_REPORTS = {
+    Outcome.OPTIMAL: (TerminationCondition.optimal, SolutionStatus.optimal),
+    Outcome.INFEASIBLE: (TerminationCondition.infeasible, None),
+    Outcome.UNBOUNDED: (TerminationCondition.unbounded, None),
+    Outcome.ITERATION_LIMIT: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit),
+    Outcome.TIME_LIMIT: (TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit),
+    Outcome.STALLED: (TerminationCondition.other, SolutionStatus.unsure),
+    Outcome.ERROR: (TerminationCondition.error, None),
+}
+# These concern labels in files that no user sees, so they cannot change an answer.
+_HARMLESS_KEYWORDS = ("symbolic_solver_labels", "file_determinism")
+
+
+@dataclass
+class Answer:
+    """A solver's outcome in terms of the model's own components and units."""
+
+    outcome: Outcome
+    message: str
+    details: str
+    values: list[tuple[Any, dict[str, float]]] = field(default_factory=list)
+    """Each variable with its "Value" and any suffix values."""
+    duals: list[tuple[Any, Any]] = field(default_factory=list)
+    objective: tuple[Any, float] | None = None
+    iterations: int | None = None
+    seconds: float = 0.0
+    constraints: int = 0
+
+    @property
+    def has_point(self) -> bool:
+        return _REPORTS[self.outcome][1] is not None and all(
+            math.isfinite(entry["Value"]) for _, entry in self.values
+        )
+
+
+class PluginSolver(OptSolver):
+    """A legacy `OptSolver`, because only those keep their solution under the pyomo command."""
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._capabilities.linear = True
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def answer(self, model: Any, controls: Controls) -> Answer:
+        """Solve without touching the model."""
+        raise NotImplementedError
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        options: dict[str, Any] | None = None,
+        options_string: str = "",
+        tee: bool = False,
+        timelimit: float | None = None,
+        max_iterations: int | None = None,
+        load_solutions: bool = True,
+        report_timing: bool = False,
+        **others: Any,
+    ) -> Any:
+        """Only an optimum is loaded. Any other last iterate is left in the results."""
+        if refused := [key for key, on in others.items() if on and key not in _HARMLESS_KEYWORDS]:
+            raise OptionError(f"{self.name} does not support {', '.join(refused)}")
+        if not model.is_constructed():
+            raise ValueError(f"{self.name} needs a concrete model; call create_instance first")
+        merged = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
+        listed_limit = merged.pop("timelimit", None)  # The pyomo command puts it here too.
+        start = time.perf_counter()
+        controls = Controls(merged, timelimit or listed_limit or None, max_iterations, bool(tee))
+        answer = self.answer(model, controls)
+        if report_timing:
+            print(f"{time.perf_counter() - start:8.2f} seconds required by {self.name}")
+        results = self._results(model, answer)
+        if load_solutions and answer.outcome == Outcome.OPTIMAL:
+            model.solutions.load_from(results)
+            results.solution.clear()
+        return results
+
+    def _results(self, model: Any, answer: Answer) -> Any:
+        condition, solution_status = _REPORTS[answer.outcome]
+        results = SolverResults()
+        solver, problem = results.solver.add(), results.problem.add()
+        solver.name, solver.termination_condition = answer.details, condition
+        solver.status = SolverStatus.ok if answer.outcome == Outcome.OPTIMAL else SolverStatus.warning
+        if answer.outcome == Outcome.ERROR:
+            solver.status = SolverStatus.error
+        solver.message = solver.termination_message = answer.message
+        solver.time, solver.iterations = answer.seconds, answer.iterations
+        problem.name, problem.number_of_objectives = model.name, int(answer.objective is not None)
+        problem.number_of_variables = len(answer.values)
+        problem.number_of_constraints = answer.constraints
+        if not answer.has_point:
+            return results
+        solution, symbols = Solution(), SymbolMap()
+        solution.status, solution.message = solution_status, f"{self.name}: {answer.message}"
+        solution._cuid = False
+        parts = [
+            (solution.variable, "x", answer.values),
+            (solution.constraint, "c", [(part, {"Dual": dual}) for part, dual in answer.duals]),
+        ]
+        if answer.objective is not None:
+            objective, reached = answer.objective
+            parts.append((solution.objective, "o", [(objective, {"Value": reached})]))
+            problem.sense = objective.sense
+            if answer.outcome == Outcome.OPTIMAL:
+                problem.lower_bound = problem.upper_bound = reached
+        for table, letter, entries in parts:
+            for number, (component, entry) in enumerate(entries):
+                symbols.addSymbol(component, symbol := f"{letter}{number}")
+                table[symbol] = entry
+        results.solution.insert(solution)
+        results._smap = symbols
+        return results
+
+
+def version_numbers(text: str) -> tuple[int, ...]:
+    """The first dotted number in the text, as Pyomo's four-part version."""
+    match = re.search(r"\d+(\.\d+)+", text)
+    return (*map(int, match[0].split(".") if match else ()), 0, 0, 0, 0)[:4]

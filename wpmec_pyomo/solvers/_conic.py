@@ -1,0 +1,54 @@
+"""`SolverFactory("scs")` and `SolverFactory("clarabel")`."""
+
+from typing import Any
+
+from pyomo.opt import SolverFactory
+
+from wpmec_pyomo.backends._program import Controls, Outcome
+from wpmec_pyomo.backends._registry import backend
+from wpmec_pyomo.solvers._base import Answer, PluginSolver, version_numbers
+from wpmec_pyomo.solvers._cone_compiler import CompiledModel
+from wpmec_pyomo.solvers._model_parts import ModelParts
+
+
+class ConeSolver(PluginSolver):
+    backend_name: str
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**{"type": self.backend_name, **keywords})
+
+    def _get_version(self) -> tuple[int, ...]:
+        return version_numbers(backend(self.backend_name).VERSION)
+
+    def answer(self, model: Any, controls: Controls) -> Answer:
+        adapter = backend(self.backend_name)
+        details = f"{self.backend_name} {adapter.VERSION}"
+        parts = ModelParts(model, self.name, takes_cones=True)
+        compiled = CompiledModel(parts)
+        if compiled.contradiction is not None:
+            message = f"{compiled.contradiction.name} cannot hold at its fixed values"
+            return Answer(Outcome.INFEASIBLE, message, details)
+        result = adapter.solve(compiled.program, controls)
+        values = zip(compiled.variables, compiled.values(result.x), strict=True)
+        objective = parts.objective
+        return Answer(
+            result.outcome,
+            result.message,
+            details,
+            values=[(variable, {"Value": value}) for variable, value in values],
+            duals=compiled.duals(result.duals),
+            objective=None if objective is None else (objective, compiled.objective_value(result.x)),
+            iterations=result.iterations,
+            seconds=result.seconds,
+            constraints=len(compiled.program.offset),
+        )
+
+
+@SolverFactory.register("scs", doc="SCS, a first-order solver of cone programs")
+class SCS(ConeSolver):
+    backend_name = "scs"
+
+
+@SolverFactory.register("clarabel", doc="Clarabel, an interior-point solver of cone programs")
+class Clarabel(ConeSolver):
+    backend_name = "clarabel"
