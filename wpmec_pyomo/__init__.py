@@ -1,2 +1,72 @@
-from wpmec_pyomo.methods._solve import solve, solve_many
-from wpmec_pyomo.problem._scenario import Scenario
+"""Wireless powered cooperative computation, with a proof for every answer.
+
+The public names are those in `__all__` here, in `cones`, `dual` and `plots`, and what importing
+`plugins` registers. Each is imported when first used, so that Pyomo, Numba, pandas and
+Matplotlib load only for the work that needs them.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from wpmec_pyomo.files._results import load_allocation, load_solution, save_solution
+    from wpmec_pyomo.files._scenarios import draw_scenarios, load_scenario
+    from wpmec_pyomo.methods._arrays import ArraySolution, solve_arrays
+    from wpmec_pyomo.methods._check import Score, check
+    from wpmec_pyomo.methods._solve import solve, solve_many
+    from wpmec_pyomo.primal._abstract import abstract_model
+    from wpmec_pyomo.primal._model import build_model
+    from wpmec_pyomo.primal._reading import read_solution
+    from wpmec_pyomo.problem._allocation import Allocation
+    from wpmec_pyomo.problem._certificate import Certificate, certify
+    from wpmec_pyomo.problem._errors import ScenarioError, TooLargeError
+    from wpmec_pyomo.problem._scenario import Scenario
+    from wpmec_pyomo.problem._solution import Solution
+    from wpmec_pyomo.studies._compare import Comparison, compare
+    from wpmec_pyomo.studies._sweep import figures, sweep
+    from wpmec_pyomo.studies._tables import Sweep, load_sweep
+
+_HOMES = {
+    "files._results": ("load_allocation", "load_solution", "save_solution"),
+    "files._scenarios": ("draw_scenarios", "load_scenario"),
+    "methods._arrays": ("ArraySolution", "solve_arrays"),
+    "methods._check": ("Score", "check"),
+    "methods._solve": ("solve", "solve_many"),
+    "primal._abstract": ("abstract_model",),
+    "primal._model": ("build_model",),
+    "primal._reading": ("read_solution",),
+    "problem._allocation": ("Allocation",),
+    "problem._certificate": ("Certificate", "certify"),
+    "problem._errors": ("ScenarioError", "TooLargeError"),
+    "problem._scenario": ("Scenario",),
+    "problem._solution": ("Solution",),
+    "studies._compare": ("Comparison", "compare"),
+    "studies._sweep": ("figures", "sweep"),
+    "studies._tables": ("Sweep", "load_sweep"),
+}
+
+__all__ = [
+    "Allocation", "ArraySolution", "Certificate", "Comparison", "Scenario", "ScenarioError",
+    "Score", "Solution", "Sweep", "TooLargeError", "abstract_model", "build_model", "certify",
+    "check", "compare", "draw_scenarios", "figures", "load_allocation", "load_scenario",
+    "load_solution", "load_sweep", "read_solution", "save_solution", "solve", "solve_arrays",
+    "solve_many", "sweep",
+]  # fmt: skip
+
+
+def _load(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("wpmec-pyomo")
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = found = getattr(import_module(f"{__name__}.{module}"), name)
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # Hidden from type checkers, so that they still catch a misspelt name.
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

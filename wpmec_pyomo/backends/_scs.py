@@ -15,6 +15,8 @@ VERSION: str = scs.__version__
 # SCS's own tolerances of 1e-4 leave about three right digits. At tight ones, its Anderson
 # acceleration often cycles on exponential and power cones, where plain steps converge.
 _DEFAULTS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 100_000, "acceleration_lookback": 0}
+# Some problems level off just short of that. SCS then goes on from there, to these.
+_FALLBACK = {"eps_abs": 1e-7, "eps_rel": 1e-7}
 _OUTCOMES = {
     scs.SOLVED: Outcome.OPTIMAL,
     scs.INFEASIBLE: Outcome.INFEASIBLE,
@@ -47,6 +49,12 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
         raise OptionError(f"scs refused the options {dict(controls.options)}: {error}") from None
     answer = solver.solve()
     info = answer["info"]
+    if info["status_val"] == scs.SOLVED_INACCURATE and _may_relax(controls):
+        used = info["iter"], info["setup_time"] + info["solve_time"]
+        solver = scs.SCS(data, cones, **settings | _FALLBACK)
+        answer = solver.solve(warm_start=True, x=answer["x"], y=answer["y"], s=answer["s"])
+        info = answer["info"]
+        info.update(iter=info["iter"] + used[0], setup_time=used[1])
     if info["status_val"] == scs.SIGINT:
         raise KeyboardInterrupt
     outcome = _OUTCOMES.get(info["status_val"], Outcome.ERROR)
@@ -57,3 +65,9 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
     return ConeResult(
         outcome, info["status"], answer["x"], answer["y"], info["iter"], seconds
     )
+
+
+def _may_relax(controls: Controls) -> bool:
+    """Tolerances and limits that the user chose are final."""
+    chosen = {*_FALLBACK, "max_iters", "time_limit_secs"} & set(controls.options)
+    return not chosen and controls.time_limit is None and controls.max_iterations is None

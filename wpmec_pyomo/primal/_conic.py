@@ -9,8 +9,8 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from wpmec_pyomo.cones import ExpCone, PowerCone, PSDCone
 from wpmec_pyomo.primal._parts import FULL, Beams, Blueprint, EnergyLaws, Formulation, Link, Term
-from wpmec_pyomo.primal._scaling import Scaling
-from wpmec_pyomo.problem._allocation import psd_factor
+from wpmec_pyomo.primal._scaling import Scaling, emphasis
+from wpmec_pyomo.problem._hermitian import factor_of_entries, received_weights
 from wpmec_pyomo.problem._values import Array
 
 
@@ -36,11 +36,7 @@ def add_psd_block(model: Any, blueprint: Blueprint) -> None:
         + [[y[i, j] for j in rows] + [x[i, j] for j in rows] for i in rows]
     )
 
-    # gᴴQg = Σ_i |g_i|² X_ii + 2 Σ_{i<j} (Re(g_i* g_j) X_ij − Im(g_i* g_j) Y_ij)
-    first, second = np.array(pairs).T - 1
-    products = blueprint.directions[:, first].conj() * blueprint.directions[:, second]
-    products *= np.outer(blueprint.gains, np.where(first == second, 1, 2))
-    weights = np.hstack([products.real, -products.imag[:, first < second]]).tolist()
+    weights = (received_weights(blueprint.directions) * np.c_[blueprint.gains]).tolist()
     entries = [*model.q_real.values(), *model.q_imag.values()]
 
     def harvested(_: Any, k: int) -> Any:
@@ -55,21 +51,17 @@ def add_psd_block(model: Any, blueprint: Blueprint) -> None:
 
 
 def read_psd_block(model: Any) -> Array:
-    order = model.q_semidefinite.order // 2
-    upper = np.zeros((order, order), complex)
-    for (i, j), entry in model.q_real.items():
-        upper[i - 1, j - 1] = entry.value or 0.0
-    for (i, j), entry in model.q_imag.items():
-        upper[i - 1, j - 1] += 1j * (entry.value or 0.0)
-    return psd_factor(upper + np.triu(upper, 1).conj().T)
+    entries = (*model.q_real.values(), *model.q_imag.values())
+    return factor_of_entries(np.array([entry.value or 0.0 for entry in entries]))
 
 
 def _power_term(laws: Any, term: Term, degree: int) -> Any:
     """A variable u ≥ ℓᵐ/tᵐ⁻¹, with ℓ and t in their typical sizes."""
     bound = laws.relative_energy.add()
-    load, time = term.bits / term.typical_bits, term.seconds / term.typical_seconds
+    load = term.weight / term.typical_bits * term.bits
+    time = term.weight / term.typical_seconds * term.seconds
     laws.add_component(f"{term.name}_degree_{degree}", PowerCone(bound, time, load, 1 / degree))
-    return bound
+    return bound / term.weight
 
 
 def _computing(laws: Any, term: Term, cpu_cost: float) -> Any:
@@ -82,11 +74,11 @@ def _sending(laws: Any, term: Term, link: Link, scaling: Scaling) -> Any:
     x, unit = link.typical_exponent(term), link.noise * term.typical_seconds
     if x < scaling.series_below:
         return _weak_link(laws, term, link)
-    bound, time = laws.relative_energy.add(), term.seconds / term.typical_seconds
-    exponent = link.nats / term.typical_seconds * term.bits - x * time
-    cone = ExpCone(exponent, time, -math.expm1(-x) * bound + math.exp(-x) * time)
-    laws.add_component(term.name, cone)
-    return unit * math.expm1(x) * bound
+    weight = float(emphasis(link.price * unit * math.exp(x)))
+    bound, time = laws.relative_energy.add(), weight / term.typical_seconds * term.seconds
+    exponent = weight * link.nats / term.typical_seconds * term.bits - x * time
+    laws.add_component(term.name, ExpCone(exponent, time, bound + math.exp(-x) * time))
+    return unit * math.exp(x) / weight * bound
 
 
 def _weak_link(laws: Any, term: Term, link: Link) -> Any:

@@ -37,11 +37,12 @@ from wpmec_pyomo.primal._parts import (
     Link,
     Term,
 )
-from wpmec_pyomo.primal._scaling import Scaling
+from wpmec_pyomo.primal._scaling import Scaling, emphasis
 from wpmec_pyomo.problem._batch import Batch
 from wpmec_pyomo.problem._errors import TooLargeError, require_choice
 from wpmec_pyomo.problem._scenario import Scenario, require_scenario
 from wpmec_pyomo.problem._settings import JOINT
+from wpmec_pyomo.problem._values import Array
 
 FORMULATIONS = {formulation.name: formulation for formulation in (CONIC, NLP)}
 _MOST_ROWS = 128
@@ -105,15 +106,18 @@ def add_problem(model: Any, blueprint: Blueprint, formulation: Formulation) -> A
         model.helpers, rule=lambda m, k: quicksum(m.slot[k, i] for i in SLOTS) <= duration
     )
 
-    factors = model.scaling_factor
-    factors[model.total_bits] = 1 / scaling.total_bits
+    model.scaling_factor[model.total_bits] = 1 / scaling.total_bits
     if hasattr(model, "power_budget"):
-        factors[model.power_budget] = 1 / blueprint.power_unit
-    for budget, joules in zip(model.energy_budget.values(), scaling.energy.tolist(), strict=True):
-        factors[budget] = 1 / joules
-    for budget in model.time_budget.values():
-        factors[budget] = 1 / duration
+        model.scaling_factor[model.power_budget] = 1 / blueprint.power_unit
+    _scale(model, model.energy_budget, scaling.energy, scaling.energy_shares)
+    _scale(model, model.time_budget, duration, scaling.bit_shares[1:])
     return model
+
+
+def _scale(model: Any, component: Any, typical: Array | float, shares: Array) -> None:
+    factors = (emphasis(shares) / typical).ravel().tolist()
+    for data, factor in zip(component.values(), factors, strict=True):
+        model.scaling_factor[data] = factor
 
 
 def add_frame(model: Any, blueprint: Blueprint) -> None:
@@ -128,14 +132,14 @@ def _add_loads_and_slots(model: Any, blueprint: Blueprint) -> None:
     batch, scaling = blueprint.batch, blueprint.scaling
     model.bits = Var(model.nodes, domain=NonNegativeReals)
     model.slot = Var([(k, i) for k in model.helpers for i in SLOTS], domain=NonNegativeReals)
+    _scale(model, model.bits, scaling.bits, scaling.bit_shares)
+    _scale(model, model.slot, scaling.slots, scaling.slot_shares)
     able = [batch.powered[0, 0], *batch.usable[0]]
     for bits, typical, works in zip(model.bits.values(), scaling.bits.tolist(), able, strict=True):
-        model.scaling_factor[bits] = 1 / typical
         bits.set_value(typical / 2 if works else 0.0, skip_validation=True)
         if not works:
             bits.setub(0)
     for slot, typical in zip(model.slot.values(), scaling.slots.ravel().tolist(), strict=True):
-        model.scaling_factor[slot] = 1 / typical
         slot.set_value(0.9 * typical, skip_validation=True)
 
 
@@ -144,22 +148,25 @@ def _spent_energy(model: Any, blueprint: Blueprint, formulation: Formulation) ->
     batch, scaling, (computing, sending) = blueprint.batch, blueprint.scaling, formulation.laws
     duration, cpu_cost = blueprint.scenario.block_duration, batch.cpu_cost[0].tolist()
     most, typical_bits = batch.most_energy[0].tolist(), scaling.bits.tolist()
+    prices, weights = scaling.joule_shares.tolist(), emphasis(scaling.slot_shares).tolist()
     laws = model.laws = Block(concrete=True)
     laws.relative_energy, laws.relative_rate = VarList(initialize=0.0), VarList()
 
     def term(name: str, k: int, slot: int) -> Term:
         seconds = float(scaling.slots[k - 1, slot - 1])
-        return Term(f"{name}_{k}", model.bits[k], model.slot[k, slot], typical_bits[k], seconds)
+        sizes = (typical_bits[k], seconds, weights[k - 1][slot - 1])
+        return Term(f"{name}_{k}", model.bits[k], model.slot[k, slot], *sizes)
 
     spent: list[Any] = [0.0] * len(most)
     if batch.powered[0, 0]:
-        local = Term("compute_0", model.bits[0], duration, typical_bits[0], duration)
+        own_weight = float(emphasis(scaling.bit_shares[0]))
+        local = Term("compute_0", model.bits[0], duration, typical_bits[0], duration, own_weight)
         spent[0] = computing(laws, local, cpu_cost[0])
     for k in model.helpers:
         if not batch.usable[0, k - 1]:
             continue
-        up = Link(float(batch.offload_noise[0, k - 1]), batch.offload_nats.item(), most[0])
-        down = Link(float(batch.reply_noise[0, k - 1]), batch.reply_nats.item(), most[k])
+        up = Link(float(batch.offload_noise[0, k - 1]), batch.offload_nats.item(), most[0], prices[0])
+        down = Link(float(batch.reply_noise[0, k - 1]), batch.reply_nats.item(), most[k], prices[k])
         spent[0] += sending(laws, term("offload", k, OFFLOAD_SLOT), up, scaling)
         spent[k] = computing(laws, term("compute", k, COMPUTE_SLOT), cpu_cost[k])
         if down.nats:

@@ -54,6 +54,8 @@ class Term(NamedTuple):
     seconds: Any
     typical_bits: float
     typical_seconds: float
+    weight: float
+    """The size that a solver should see for both."""
 
 
 class Link(NamedTuple):
@@ -63,6 +65,8 @@ class Link(NamedTuple):
     nats: float
     budget: float
     """The most joules that the sender could have."""
+    price: float
+    """About what one of them is worth, as a share of all the bits."""
 
     def typical_exponent(self, term: Term) -> float:
         affordable = math.log1p(self.budget / (self.noise * term.typical_seconds))

@@ -8,7 +8,7 @@ MAX_DRAWS = 100_000_000
 MAX_SWEEP_VALUES = 10_000
 MAX_NESTING = 32
 MAX_ARRAY_ENTRIES = 50_000_000
-MAX_DOCUMENT_BYTES = 256 * 2**20
+MAX_TEXT_BYTES = 256 * 2**20
 MAX_ARRAY_FILE_BYTES = 2**30
 
 # Products of several such values stay within double precision.

@@ -28,6 +28,8 @@ HELPER_KEYS = (*USER_KEYS, "link_gain", "user_distance")
 FILE_TABLES = ("channels", "link_gains")
 _TABLES = ("fading", "devices", "user", "helpers", "sweep", *FILE_TABLES)
 TOP_KEYS = (*SYSTEM_KEYS, "antennas", "seed", "format_version", *_TABLES)
+UNREAD = object()
+"""Stands for a value whose file could not be read, which has been reported already."""
 
 
 def check_format_version(given: object, newest: int = FORMAT_VERSION) -> int:
@@ -88,6 +90,8 @@ class _Parser:
         return checked
 
     def value(self, key: str, given: Any) -> Any:
+        if given is UNREAD:
+            return None
         if isinstance(given, Recording):
             return given
         match key:

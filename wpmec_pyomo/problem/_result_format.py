@@ -87,7 +87,10 @@ def check_result_version(data: Mapping[str, Any]) -> None:
 
 def allocation_from_dict(data: Mapping[str, Any], scenario: Scenario) -> Allocation:
     require_keys(data, "bits", "slots", "covariance")
-    allocation = Allocation(data["bits"], data["slots"], _complex_matrix(data, "covariance"))
+    # MATLAB's jsonencode drops the brackets round a single row or number.
+    bits = np.atleast_1d(finite_array("bits", data["bits"], float))
+    slots = np.atleast_2d(finite_array("slots", data["slots"], float))
+    allocation = Allocation(bits, slots, _complex_matrix(data, "covariance"))
     require_fit(allocation, scenario)
     if "covariance_factor" in data:
         # The factor keeps digits that Q has lost, but counts only if it really is Q's.
@@ -114,6 +117,8 @@ def _complex_matrix(data: Mapping[str, Any], key: str) -> Array:
     array = finite_array(key, data[key], complex)
     if array.ndim == 3 and array.shape[2] == 2 and not array.imag.any():
         return np.ascontiguousarray(array.real).view(complex)[..., 0]
+    if array.ndim == 0:
+        return array.reshape(1, 1)
     if array.ndim != 2:
         raise ScenarioError(f"{key}: expected a matrix of numbers or of [re, im] pairs")
     return array

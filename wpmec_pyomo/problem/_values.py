@@ -154,22 +154,12 @@ def _read_amplitude(entry: Any) -> complex:
 
 def check_channels(channels: Array) -> None:
     """Refuse energy channels (antennas last) that are not finite or are out of range."""
-    if not np.isfinite(channels).all():
+    check_magnitudes(np.abs(channels).max(axis=-1))
+
+
+def check_magnitudes(sizes: Array) -> None:
+    if not np.isfinite(sizes).all():
         raise ScenarioError("holds NaN or infinity")
-    _require_all_in_range(np.abs(channels).max(axis=-1))
-
-
-def check_link_gains(gains: Array) -> None:
-    if gains.dtype.kind == "c":
-        raise ScenarioError("link gains are real power gains; give abs(h)**2, not the amplitude h")
-    if not np.isfinite(gains).all():
-        raise ScenarioError("holds NaN or infinity")
-    if (gains < 0).any():
-        raise ScenarioError(f"a power gain cannot be {gains.min():g}; is it in dB?")
-    _require_all_in_range(gains)
-
-
-def _require_all_in_range(sizes: Array) -> None:
     require_in_range(np.min(sizes, where=sizes > 0, initial=1.0), np.max(sizes, initial=0.0))
 
 

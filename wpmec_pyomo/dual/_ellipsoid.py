@@ -1,0 +1,103 @@
+"""The method "ellipsoid": the paper's algorithm on all 2K+2 multipliers, then the recovery SDP."""
+
+import math
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from wpmec_pyomo.backends._clarabel import VERSION
+from wpmec_pyomo.dual._steps import Lagrangian
+from wpmec_pyomo.problem._batch import Batch
+from wpmec_pyomo.problem._normalised import Normalised
+from wpmec_pyomo.problem._scenario import Scenario
+from wpmec_pyomo.problem._settings import Settings
+from wpmec_pyomo.problem._solution import Run, Solution
+from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.problem._verdict import no_points, settle, solutions
+
+# The recovery error can be the square root of the dual's, so the search may have to go far on.
+_ACCURACIES = (1e-9, 1e-12, 1e-14, 1e-16)
+
+
+class _Search:
+    """The ellipsoid {centre + axes·u : ‖u‖ ≤ 1}, in multipliers scaled into the unit cube.
+
+    Keeping the axes, not their square, keeps twice the digits.
+    """
+
+    def __init__(self, lagrangian: Lagrangian, settings: Settings) -> None:
+        self.lagrangian, problem = lagrangian, Normalised.of(lagrangian.batch)
+        unit = problem.bit_unit.item()
+        time_units = np.full(lagrangian.helpers, unit / lagrangian.duration)
+        units = np.concatenate([problem.price_units[0], time_units, [unit / lagrangian.power]])
+        self.units = units[lagrangian.free]
+        size = len(self.units)
+        self.centre, self.axes = np.full(size, 0.5), np.eye(size) * math.sqrt(size) / 2
+        self.limit = settings.max_iterations or 150 * size * (size + 1)
+        self.deadline = time.perf_counter() + (settings.time_limit or math.inf)
+        self.steps, self.value = 0, math.inf
+        self.best: Array | None = None
+        self.history: list[tuple[int, float | None, float]] = []
+
+    def stages(self, accuracies: list[float]) -> Iterator[str]:
+        """Pause at each relative accuracy, and at the end, to say why."""
+        free, floor = self.lagrangian.free, 0.0
+        while self.steps < self.limit:
+            if time.perf_counter() > self.deadline:
+                yield "time limit"
+                return
+            self.steps += 1
+            point = np.zeros(len(free))
+            point[free] = self.centre * self.units
+            cut = self.lagrangian.cut(point)
+            normal = self.axes.T @ (cut.gradient[free] * self.units)
+            width = math.sqrt(normal @ normal)
+            if cut.value < math.inf:
+                floor = max(floor, cut.value - width)
+                if cut.value < self.value:
+                    self.best, self.value = point, cut.value
+                    self.history.append((self.steps, None, cut.value))
+                if self.value - floor <= accuracies[0] * self.value:
+                    yield f"dual within {accuracies.pop(0):g}"
+                    if not accuracies:
+                        return
+            if not 0 < width < math.inf:
+                yield "the ellipsoid collapsed"
+                return
+            self._shrink(normal / width)
+        yield "iteration limit"
+
+    def _shrink(self, normal: Array) -> None:
+        """The smallest ellipsoid round the half that the cut keeps."""
+        size, step = len(normal), self.axes @ normal
+        self.centre -= step / (size + 1)
+        self.axes -= (1 - math.sqrt((size - 1) / (size + 1))) * step[:, None] * normal
+        self.axes *= size / math.sqrt(size * size - 1)
+
+
+def solve(scenario: Scenario, settings: Settings) -> Solution:
+    start, batch = time.perf_counter(), Batch.of(scenario)
+    best, run = settle(batch, no_points(batch), None, settings, top_up=False), Run("ellipsoid")
+    if batch.powered.item():
+        lagrangian = Lagrangian(batch, settings.scheme)
+        search = _Search(lagrangian, settings)
+        for word in search.stages([max(settings.tolerance / 30, _ACCURACIES[0]), *_ACCURACIES[1:]]):
+            run = run._replace(solver_status=word)
+            if search.best is None:
+                break
+            prices = lagrangian.split(search.best)[0][None]
+            outcome = settle(batch, lagrangian.recover(search.best), prices, settings)
+            best = min(outcome, best, key=lambda found: found.gap[0])
+            if best.certified(settings.tolerance)[0]:
+                break
+        size = len(search.units)
+        run = run._replace(
+            iterations=search.steps,
+            solver_details=f"recovery SDP by clarabel {VERSION}",
+            variables=size,
+            constraints=size + 1 + int(lagrangian.split(lagrangian.free)[1].sum()),
+            history=tuple(search.history),
+        )
+    run = run._replace(solve_seconds=time.perf_counter() - start)
+    return solutions([scenario], best, settings, [run])[0]

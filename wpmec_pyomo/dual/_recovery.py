@@ -1,0 +1,71 @@
+"""The recovery SDP, given straight to Clarabel. With the rates fixed, energy is linear in bits.
+
+maximise    f ℓ_0/3 + Σ ℓ_k
+subject to  Σ a_k ℓ_k + f κ_0 ℓ_0³/T² ≤ E_0(Q),   b_k ℓ_k ≤ E_k(Q),   ℓ_k Σ_i 1/r_ki ≤ T,
+            tr Q ≤ P,   Q ⪰ 0,   ℓ ≥ 0,   0 ≤ f ≤ 1
+
+The paper has f = 1, which leaves no interior when no helper is used.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from wpmec_pyomo.backends import _clarabel
+from wpmec_pyomo.backends._program import Affine, Block, ConeProgram, Controls, Kind, lower_triangle
+from wpmec_pyomo.problem._allocation import Points
+from wpmec_pyomo.problem._energy import bit_scales, per_second
+from wpmec_pyomo.problem._hermitian import factor_of_entries, received_weights, upper_triangle
+from wpmec_pyomo.problem._values import Array
+
+if TYPE_CHECKING:
+    from wpmec_pyomo.dual._steps import Lagrangian, Response
+
+_CONTROLS = Controls(dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11))
+
+
+def solve_recovery(lagrangian: "Lagrangian", found: "Response") -> Points:
+    """The variables are the entries of Q/P, then f, then each load as a share of its cap."""
+    batch, duration = lagrangian.batch, lagrangian.duration
+    most = np.where(batch.most_energy[0] > 0, batch.most_energy[0], 1.0)
+    nodes, rank = lagrangian.directions.shape
+    caps = np.minimum(duration / found.seconds, bit_scales(batch)[0, 1:])
+    local_energy = batch.cpu_cost[0, 0] * found.local_bits**3 / duration**2
+    spent = np.diag(np.append(local_energy, caps * found.helper_joules))
+    spent[0, 1:] = caps * found.user_joules
+    worth = np.append(found.local_bits / 3, caps)
+
+    entries, (i, j) = rank * rank, upper_triangle(rank)
+    shares = range(entries, entries + nodes)
+    budgets = np.hstack([received_weights(lagrangian.directions), -spent / most[:, None]])
+    rows = [Affine(range(entries + nodes), budget) for budget in budgets.tolist()]
+    rows.append(Affine(np.flatnonzero(i == j).tolist(), [-1.0] * rank, 1.0))
+    rows += [Affine([column], [1.0]) for column in shares]
+    rows += [Affine([column], [-1.0], 1.0) for column in shares]
+    blocks = [Block(Kind.NONNEGATIVE, rows), Block(Kind.PSD, _real_block(rank))]
+    program = ConeProgram(entries + nodes, Affine(shares, (-worth / worth.sum()).tolist()), blocks)
+    x = np.nan_to_num(_clarabel.solve(program, _CONTROLS).x)
+
+    bits = np.append(found.local_bits, caps * x[entries + 1 :])
+    # The repair stretches these slots, which are those of one bit, to fill the block.
+    slots = np.where(found.rates > 0, per_second(np.ones(1), found.rates), 0.0)
+    slots *= duration / np.maximum(slots.sum(axis=1, keepdims=True), 1e-300)
+    factor = batch.span[0][0] @ factor_of_entries(x[:entries] * lagrangian.power)
+    return Points(bits[None], slots[None], factor[None])
+
+
+def _real_block(rank: int) -> list[Affine]:
+    """The lower triangle of [[X, −Y], [Y, X]]."""
+    i, j = upper_triangle(rank)
+    real: Array = np.zeros((rank, rank), int)
+    imag: Array = np.zeros((rank, rank), int)
+    real[i, j] = real[j, i] = np.arange(len(i))
+    imag[i[i < j], j[i < j]] = imag[j[i < j], i[i < j]] = np.arange(len(i), rank * rank)
+
+    def entry(row: int, column: int) -> Affine:
+        a, b = row % rank, column % rank
+        if (row < rank) == (column < rank):
+            return Affine([real[a, b]], [1.0])
+        return Affine() if a == b else Affine([imag[a, b]], [1.0 if a < b else -1.0])
+
+    return [entry(*position) for position in lower_triangle(2 * rank)]

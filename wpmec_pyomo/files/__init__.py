@@ -1,0 +1,1 @@
+"""Reading and writing scenario, study, channel and result files. Internal."""

@@ -1,0 +1,45 @@
+"""NumPy's .npy and .npz files. Nothing is ever unpickled."""
+
+import zipfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import IO
+
+from numpy.lib import format as npy
+
+from wpmec_pyomo.files._containers import ARRAY, Item, require_modest
+from wpmec_pyomo.problem._errors import ScenarioError
+from wpmec_pyomo.problem._values import Array
+
+
+def npy_variables(stream: IO[bytes]) -> dict[str, Item]:
+    return {"array": _item(lambda: nullcontext(stream))}
+
+
+def npz_variables(stream: IO[bytes]) -> dict[str, Item]:
+    archive = zipfile.ZipFile(stream)
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    if not names:
+        raise ScenarioError("is a zip archive without NumPy arrays; save a spreadsheet as CSV")
+    return {name.removesuffix(".npy"): _item(partial(archive.open, name)) for name in names}
+
+
+def _item(reopen: Callable[[], AbstractContextManager[IO[bytes]]]) -> Item:
+    with reopen() as stream:
+        old = npy.read_magic(stream) == (1, 0)
+        header_at = stream.tell()
+        if not old and int.from_bytes(stream.read(4), "little") > 2**16:
+            raise ScenarioError("has a header far too long for an array of numbers")
+        stream.seek(header_at)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+
+    def load() -> Array:
+        require_modest(shape)
+        with reopen() as stream:
+            stream.seek(0)
+            return npy.read_array(stream, allow_pickle=False)
+
+    if dtype.hasobject:
+        return Item("pickled Python objects, which are never loaded", (), load)
+    return Item(ARRAY if dtype.kind in "iufc" else f"of type {dtype}", shape, load)

@@ -1,0 +1,113 @@
+"""Result files: JSON, and .mat for MATLAB."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wpmec_pyomo.files._binary import binary_format, variables_of
+from wpmec_pyomo.files._containers import ARRAY, STRUCT, TEXT
+from wpmec_pyomo.files._disk import PathLike, replacing, write_text
+from wpmec_pyomo.files._documents import parse_json, read_document
+from wpmec_pyomo.problem._allocation import Allocation
+from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, located
+from wpmec_pyomo.problem._result_format import allocation_from_dict, check_result_version
+from wpmec_pyomo.problem._scenario import Scenario
+from wpmec_pyomo.problem._solution import Solution
+from wpmec_pyomo.problem._values import plain_key
+
+_REST = "details_json"
+_VECTORS = ("bits", "energy_prices")
+_READ_BACK = (*_VECTORS, "slots", "covariance", "covariance_factor", "scheme", "status", _REST)
+
+
+def require_result_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in (".json", ".mat"):
+        raise ScenarioError(f"{path}: a result file's name must end in .json or .mat")
+
+
+def to_json(data: Mapping[str, Any]) -> str:
+    """One key to a line: readable, yet not a line for every number of a matrix."""
+    lines = (f"  {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in data.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def save_solution(solution: Solution, path: PathLike) -> None:
+    """Write a .json or .mat file, whole or not at all."""
+    require_result_name(path)
+    data = solution.to_dict()
+    if Path(path).suffix.lower() == ".json":
+        write_text(path, to_json(data))
+        return
+    import scipy.io
+
+    matrices = {
+        "covariance": solution.covariance,
+        "covariance_factor": solution.allocation.factor,
+        "beams": solution.beams,
+        "slots": solution.slots,
+    }
+    rest = {key: value for key, value in data.items() if key not in matrices}
+    nested = ("scenario", "timings", "model_size", "history")
+    plain = {
+        key: value if isinstance(value, str) else np.array([] if value is None else value, float)
+        for key, value in rest.items()
+        if key not in nested
+    }
+    scenario = solution.scenario
+    channels = {"energy_channels": scenario.energy_channels, "link_gains": scenario.link_gains}
+    with replacing(path) as stream:
+        scipy.io.savemat(stream, plain | matrices | channels | {_REST: json.dumps(rest)})
+
+
+def load_solution(path: PathLike) -> Solution:
+    """Read what `save_solution` or `wpmec solve` wrote, and check its proof again."""
+    data = read_result(path)
+    with located(path):
+        return Solution.from_dict(data)
+
+
+def load_allocation(path: PathLike, scenario: Scenario) -> Allocation:
+    """Read `bits`, `slots` and `covariance` from a JSON, MATLAB or .npz file of any origin."""
+    data = read_result(path)
+    with located(path):
+        return allocation_from_dict(data, scenario)
+
+
+def read_result(path: PathLike) -> dict[str, Any]:
+    with located(path):
+        if (format_name := binary_format(Path(path))) is None:
+            data = _lower_keys(read_document(Path(path)))
+        else:
+            data = _from_arrays(Path(path), format_name)
+        check_result_version(data)
+        return data
+
+
+def _lower_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    mistakes, lowered = Mistakes(), {}
+    for key, value in table.items():
+        if plain_key(key) in lowered:
+            mistakes.add(f"{key}: given twice (letter case does not tell keys apart)")
+        lowered[plain_key(key)] = value
+    mistakes.raise_any()
+    return lowered
+
+
+def _from_arrays(path: Path, format_name: str) -> dict[str, Any]:
+    with variables_of(path, format_name) as found:
+        variables: Any = found
+        if len(found) == 1 and (only := next(iter(found.values()))).kind == STRUCT:
+            variables = only.open()
+        variables = _lower_keys({k: v for k, v in variables.items() if plain_key(k) in _READ_BACK})
+        for key, item in variables.items():
+            if item.kind not in (ARRAY, TEXT):
+                raise ScenarioError(f"{key}: is {item}, not an array or a character vector")
+        data = {key: item.open() for key, item in variables.items()}
+    for key in _VECTORS:  # MATLAB has no arrays with one axis.
+        if key in data and sum(size > 1 for size in np.shape(data[key])) <= 1:
+            data[key] = np.ravel(data[key])
+    with located(_REST):
+        return parse_json(str(data.pop(_REST, "{}"))) | data
