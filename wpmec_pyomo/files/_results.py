@@ -24,8 +24,8 @@ _READ_BACK = (*_VECTORS, "slots", "covariance", "covariance_factor", "scheme", "
 
 
 def require_result_name(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in (".json", ".mat"):
-        raise ScenarioError(f"{path}: a result file's name must end in .json or .mat")
+    if Path(path).suffix.lower() not in (".json", ".mat", ".csv"):
+        raise ScenarioError(f"{path}: a result file's name must end in .json, .mat or .csv")
 
 
 def to_json(data: Mapping[str, Any]) -> str:
@@ -35,14 +35,24 @@ def to_json(data: Mapping[str, Any]) -> str:
 
 
 def save_solution(solution: Solution, path: PathLike) -> None:
-    """Write a .json or .mat file, whole or not at all."""
+    """Write a .json or .mat result, or the table of nodes as .csv, whole or not at all."""
     require_result_name(path)
-    data = solution.to_dict()
-    if Path(path).suffix.lower() == ".json":
-        write_text(path, to_json(data))
-        return
+    match Path(path).suffix.lower():
+        case ".json":
+            write_text(path, to_json(solution.to_dict()))
+        case ".mat":
+            _save_matlab(solution, path)
+        case _:
+            table = solution.to_frame()
+            # A spreadsheet would run a name that starts like a formula.
+            table["name"] = table["name"].str.replace(r"^(?=\s*[-=+@])", "'", regex=True)
+            write_text(path, table.to_csv(lineterminator="\n"))
+
+
+def _save_matlab(solution: Solution, path: PathLike) -> None:
     import scipy.io
 
+    data = solution.to_dict()
     matrices = {
         "covariance": solution.covariance,
         "covariance_factor": solution.allocation.factor,
@@ -111,3 +121,8 @@ def _from_arrays(path: Path, format_name: str) -> dict[str, Any]:
             data[key] = np.ravel(data[key])
     with located(_REST):
         return parse_json(str(data.pop(_REST, "{}"))) | data
+
+
+def stored_scenario(path: PathLike, data: Mapping[str, Any]) -> Scenario | None:
+    with located(f"{path}: scenario"):
+        return Scenario.from_dict(data["scenario"]) if "scenario" in data else None

@@ -9,7 +9,7 @@ from typing import Any
 
 from wpmec_pyomo.files import _channels
 from wpmec_pyomo.files._channels import ArrayFile
-from wpmec_pyomo.files._disk import PathLike
+from wpmec_pyomo.files._disk import PathLike, write_text
 from wpmec_pyomo.files._documents import parse_toml, read_document
 from wpmec_pyomo.problem import _scenario
 from wpmec_pyomo.problem._description import Description, Recording
@@ -26,6 +26,14 @@ _MOST_SCENARIOS = 1_000_000
 
 def packaged_text(name: str) -> str:
     return (files("wpmec_pyomo") / "data" / f"{name}.toml").read_text("utf-8")
+
+
+def write_template(path: PathLike) -> None:
+    if Path(path).suffix.lower() == ".json":
+        raise ScenarioError(f"{path}: the commented scenario is TOML; end its name in .toml")
+    if os.path.lexists(path):
+        raise ScenarioError(f"{path}: already exists; choose another name")
+    write_text(path, packaged_text("paper"))
 
 
 def load_scenario(source: Source = None, *, seed: int | None = None, draw: int = 0) -> Scenario:

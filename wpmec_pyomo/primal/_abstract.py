@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyomo.core import AbstractModel, BuildAction, Param, Reals, Set
+from pyomo.core import AbstractModel, Param, Reals, Set
 
 from wpmec_pyomo.primal._model import FORMULATIONS, fill_model
 from wpmec_pyomo.problem._description import DEVICE_KEYS, SYSTEM_KEYS
@@ -10,10 +10,19 @@ from wpmec_pyomo.problem._errors import Mistakes, require_choice
 from wpmec_pyomo.problem._scenario import Scenario
 
 
+class _DataModel(AbstractModel):
+    formulation: str
+
+    def create_instance(self, *arguments: Any, **keywords: Any) -> Any:
+        """Pyomo reads the data, and the usual builder then fills the instance."""
+        instance = super().create_instance(*arguments, **keywords)
+        return fill_model(instance, _scenario(instance), self.formulation)
+
+
 def abstract_model(formulation: str = "conic") -> Any:
     """An `AbstractModel` whose instances are those of `build_model`. See models/paper.dat."""
-    require_choice("formulation", formulation, FORMULATIONS)
-    model = AbstractModel("wpmec")
+    model = _DataModel("wpmec")
+    model.formulation = require_choice("formulation", formulation, FORMULATIONS)
     model.NODES, model.ANTENNAS = Set(), Set()
     for key in SYSTEM_KEYS:
         model.add_component(key, Param(domain=Reals))
@@ -21,11 +30,6 @@ def abstract_model(formulation: str = "conic") -> Any:
         model.add_component(key, Param(model.NODES, domain=Reals))
     for key in ("channel_real", "channel_imag"):
         model.add_component(key, Param(model.NODES, model.ANTENNAS, domain=Reals))
-
-    def build(instance: Any) -> None:
-        fill_model(instance, _scenario(instance), formulation)
-
-    model.build = BuildAction(rule=build)
     return model
 
 

@@ -60,7 +60,7 @@ def _starting_factor(blueprint: Blueprint) -> Array:
     # Some optimum has rank r with r² at most the number of constraints on Q.
     limits = nodes + 1 + (rank if blueprint.basis == FULL else 0)
     count = min(rank, math.isqrt(limits) + blueprint.restart)
-    weighted = blueprint.directions.T * np.sqrt(blueprint.scaling.bits)
+    weighted = blueprint.directions.T * np.sqrt(blueprint.scaling.bit_shares)
     vectors, sizes, _ = np.linalg.svd(weighted)
     noise = np.random.default_rng(blueprint.restart).normal(size=(rank, count, 2)) @ [1, 1j]
     sizes = np.append(sizes / (sizes[0] or 1.0), np.zeros(rank))[:count]

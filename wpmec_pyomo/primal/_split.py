@@ -86,7 +86,7 @@ def solve(scenario: Scenario, settings: Settings) -> Solution:
 def _first_covariance(blueprint: Blueprint) -> Array:
     """A beam at every node, in proportion to the bits that it might compute."""
     directions = blueprint.directions
-    covariance = (directions.T * blueprint.scaling.bits) @ directions.conj()
+    covariance = (directions.T * blueprint.scaling.bit_shares) @ directions.conj()
     return covariance * blueprint.scenario.max_power / (np.trace(covariance).real or 1.0)
 
 

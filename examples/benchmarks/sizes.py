@@ -1,0 +1,34 @@
+"""The dual method's time and memory over sizes, and the start-up time of `wpmec solve`."""
+
+from common import command, setting, timed  # isort: skip
+
+import statistics
+import tracemalloc
+
+import wpmec_pyomo as wp
+
+
+def main() -> None:
+    wp.solve(wp.load_scenario())
+    print(f"{'N':>4}{'K':>5}{'ms/draw':>11}{'peak MB':>9}  iterations  certified")
+    for helpers, draws in ((3, 200), (30, 20), (300, 2)):
+        for antennas in (4, 40, 400):
+            scenarios = wp.draw_scenarios(setting(antennas, helpers), draws)
+            seconds, found = timed(wp.solve_many, scenarios)
+            tracemalloc.start()  # It sees NumPy's arrays and Numba's.
+            wp.solve(scenarios[0])
+            peak = tracemalloc.get_traced_memory()[1] / 2**20
+            tracemalloc.stop()
+            steps = [solution.iterations for solution in found]
+            certified = sum(solution.status == "optimal" for solution in found)
+            print(
+                f"{antennas:4}{helpers:5}{1e3 * seconds / draws:11.3f}{peak:9.2f}"
+                f"{min(steps):6} to {max(steps):<4}{certified:5}/{draws}"
+            )
+    for arguments in (["--help"], ["solve"]):
+        seconds, megabytes = zip(*(command(*arguments) for _ in range(5)), strict=True)
+        print(f"wpmec {arguments[0]}: {statistics.median(seconds):.2f} s, {max(megabytes):.0f} MB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""What a sweep costs beyond its solves, and how it scales. Usage: sweeps.py [SOLVES]"""
+
+from common import command, setting, timed  # isort: skip
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import wpmec_pyomo as wp
+
+DISTANCES = [2, 5]
+SCHEMES = ("joint", "equal-time", "local-only")
+
+
+def sweep(solves: int, workers: int) -> tuple[float, float]:
+    """The whole command, with its start-up, tables, cross-checks and plots."""
+    draws = solves // (len(DISTANCES) * len(SCHEMES))
+    table = {"parameter": "helpers.user_distance", "values": DISTANCES, "draws": draws}
+    with tempfile.TemporaryDirectory() as scratch:
+        study = Path(scratch, "study.json")
+        study.write_text(json.dumps(setting() | {"sweep": table}))
+        return command("sweep", study, "--out", Path(scratch, "out"), "--workers", workers)
+
+
+def bare_seconds(solves: int) -> float:
+    """The same number of solves by `solve_arrays`, on channels that are drawn already."""
+    seconds, done = 0.0, 0
+    for distance in DISTANCES:
+        helpers = [{"transmitter_distance": 5, "user_distance": distance}] * 3
+        scenarios = wp.draw_scenarios(setting() | {"helpers": helpers}, 100_000)
+        channels = np.array([s.energy_channels for s in scenarios])
+        gains = np.array([s.link_gains for s in scenarios])
+        for scheme in SCHEMES:
+            seconds += timed(wp.solve_arrays, scenarios[0], channels, gains, scheme)[0]
+            done += len(scenarios)
+    return seconds * solves / done
+
+
+def main(solves: int = 3_000_000) -> None:
+    command("solve")
+    # First, because a child's peak memory starts from that of the process that forks it.
+    small, large = sweep(100_000, 2)[1], sweep(1_000_000, 2)[1]
+    print(f"peak memory: {small:.0f} MB at 100,000 solves, {large:.0f} MB at a million: {large / small:.2f}")
+    wp.solve(wp.load_scenario())
+    before, one = bare_seconds(solves), sweep(solves, 1)[0]
+    bare, two = (before + bare_seconds(solves)) / 2, sweep(solves, 2)[0]
+    print(f"{solves:,} solves: bare {bare:.1f} s, one worker {one:.1f} s, two workers {two:.1f} s")
+    print(f"sweep over bare solves: {one / bare:.2f}; two workers over one: {one / two:.2f}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Sweeps and comparisons, their tables and their plots. Internal."""

@@ -1,0 +1,169 @@
+"""Every method and solver on the same scenarios."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from wpmec_pyomo.files._disk import PathLike
+from wpmec_pyomo.files._scenarios import load_scenario
+from wpmec_pyomo.methods._solve import solve
+from wpmec_pyomo.methods._table import METHODS
+from wpmec_pyomo.problem._errors import ScenarioError, TooLargeError
+from wpmec_pyomo.problem._result_format import strict_json
+from wpmec_pyomo.problem._scenario import Scenario, require_scenario
+from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, JOINT, Settings
+from wpmec_pyomo.problem._solution import OPTIMAL, Solution
+from wpmec_pyomo.studies._agreement import disagreements
+from wpmec_pyomo.studies._folder import read_record, require_own_or_empty, write_record
+from wpmec_pyomo.studies._progress import progress_bar
+from wpmec_pyomo.studies._redraw import COMPARISON, CONVERGENCE, draw_comparison
+from wpmec_pyomo.studies._tables import write_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PAIRS = tuple((name, s) for name, method in METHODS.items() for s in method.solvers or [None])
+SKIPPED = "skipped"
+_RECORD = "comparison.json"
+_COLUMNS = (
+    "draw", "method", "solver", "status", "total_bits", "upper_bound", "gap", "below_best",
+    "iterations", "variables", "constraints", "build_seconds", "solve_seconds", "note",
+)  # fmt: skip
+_HISTORY_COLUMNS = ("method", "solver", "iteration", "lower_bound", "upper_bound", "best_bits")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    table: "pd.DataFrame"
+    """A row for each draw, method and solver."""
+    convergence: "pd.DataFrame"
+    """The bounds of each method as it went, on the first draw."""
+    disagreements: list[str]
+    """Each names a pair of methods whose answers cannot both be right."""
+
+    @property
+    def summary(self) -> "pd.DataFrame":
+        """A row for each method and solver, with the share of the draws that it certified."""
+        table = self.table.assign(
+            solved=self.table["status"] == OPTIMAL,
+            skipped=self.table["status"] == SKIPPED,
+            seconds=self.table["build_seconds"] + self.table["solve_seconds"],
+            iterations=self.table["iterations"].astype(float),
+        )
+        return (
+            table.groupby(["method", "solver"], sort=False)
+            .agg(
+                draws=("draw", "size"),
+                skipped=("skipped", "sum"),
+                share_solved=("solved", "mean"),
+                worst_gap=("gap", "max"),
+                median_iterations=("iterations", "median"),
+                median_seconds=("seconds", "median"),
+            )
+            .reset_index()
+        )
+
+    @property
+    def ok(self) -> bool:
+        """Whether every method that ran is certified, and all agree."""
+        return not self.disagreements and bool(self.table["status"].isin([OPTIMAL, SKIPPED]).all())
+
+    def to_dict(self) -> dict[str, Any]:
+        tables = {"rows": self.table, "summary": self.summary}
+        return {
+            "format_version": 1,
+            "ok": self.ok,
+            "disagreements": self.disagreements,
+            **{name: strict_json(table.to_dict("records")) for name, table in tables.items()},
+        }
+
+    def __repr__(self) -> str:
+        shown = self.table.drop(columns="note") if self.table["draw"].max() == 0 else self.summary
+        return "\n".join([shown.to_string(index=False), *self.disagreements])
+
+
+def compare(
+    scenarios: Scenario | Iterable[Scenario],
+    scheme: str = JOINT,
+    tolerance: float = DEFAULT_TOLERANCE,
+    *,
+    time_limit: float | None = None,
+    out: PathLike | None = None,
+) -> Comparison:
+    """Solve one scenario, or each of several, by every method and solver, and cross-check them.
+
+    `time_limit` is for each solve. With `out`, the tables and plots are saved in that folder.
+    """
+    import pandas as pd
+
+    listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
+    if not listed:
+        raise ScenarioError("there are no scenarios to compare")
+    for scenario in listed:
+        require_scenario(scenario)
+    settings = Settings("dual", scheme=scheme, tolerance=tolerance, time_limit=time_limit)
+    if out is not None:
+        require_own_or_empty(Path(out), _RECORD)
+        if (Path(out) / _RECORD).exists():
+            read_record(Path(out) / _RECORD)
+    _warm_up()
+    rows, history, conflicts = [], [], []
+    with progress_bar("compare", len(listed) * len(PAIRS)) as advance:
+        for number, scenario in enumerate(listed):
+            found = []
+            for pair in PAIRS:
+                found.append(_solve_or_skip(scenario, pair, settings))
+                advance(1)
+            solved = [one for one in found if isinstance(one, Solution)]
+            best = max(one.total_bits for one in solved)
+            rows += [_row(number, pair, one, best) for pair, one in zip(PAIRS, found, strict=True)]
+            where = f"draw {number}: " if len(listed) > 1 else ""
+            conflicts += [where + text for text in disagreements(solved)]
+            if number == 0:
+                history = [(s.method, s.solver or "", *h.values(), best) for s in solved for h in s.history]
+    counts = dict.fromkeys(("iterations", "variables", "constraints"), "Int64")
+    table = pd.DataFrame(rows, columns=_COLUMNS).astype(counts)
+    comparison = Comparison(table, pd.DataFrame(history, columns=_HISTORY_COLUMNS), conflicts)
+    if out is not None:
+        _save(comparison, Path(out), settings)
+    return comparison
+
+
+def _warm_up() -> None:
+    """Imports and compilation must not count in the first draw's times."""
+    scenario = load_scenario()
+    for method, solver in PAIRS:
+        solve(scenario, method, solver, tolerance=0.5, max_iterations=2)
+
+
+def _solve_or_skip(scenario: Scenario, pair: tuple[str, str | None], asked: Settings) -> Solution | str:
+    try:
+        return solve(scenario, *pair, asked.scheme, asked.tolerance, time_limit=asked.time_limit)
+    except TooLargeError as error:
+        return str(error)
+
+
+def _row(draw: int, pair: tuple[str, str | None], found: Solution | str, best: float) -> dict[str, Any]:
+    row = {"draw": draw, "method": pair[0], "solver": pair[1] or ""}
+    if isinstance(found, str):
+        return row | {"status": SKIPPED, "note": found}
+    keys = ("status", "total_bits", "upper_bound", "gap", "iterations")
+    return {
+        **row,
+        **{key: getattr(found, key) for key in keys},
+        **found.model_size,
+        **{f"{phase}_seconds": seconds for phase, seconds in found.timings.items()},
+        "below_best": 1 - found.total_bits / best if best else 0.0,
+        "note": found.advice,
+    }
+
+
+def _save(comparison: Comparison, folder: Path, settings: Settings) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    asked = {"scheme": settings.scheme, "tolerance": settings.tolerance}
+    write_record(folder / _RECORD, **asked, disagreements=comparison.disagreements)
+    write_table(folder / COMPARISON, comparison.table)
+    write_table(folder / "share_solved.csv", comparison.summary)
+    write_table(folder / CONVERGENCE, comparison.convergence)
+    draw_comparison(folder)

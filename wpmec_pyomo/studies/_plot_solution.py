@@ -1,0 +1,93 @@
+"""Plots of one solution."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wpmec_pyomo.problem._solution import Solution
+from wpmec_pyomo.studies._plot_style import BLUE, ORANGE, SKY, axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LABELS = 40
+_OFFLOAD = {"color": ORANGE, "hatch": "///", "edgecolor": "black", "linewidth": 0.4}
+_COMPUTE = {"color": SKY, "edgecolor": "black", "linewidth": 0.4}
+_DOWNLOAD = {"color": BLUE, "hatch": "xxx", "edgecolor": "black", "linewidth": 0.4}
+
+
+def solution_figure_size(solution: Solution) -> tuple[float, float]:
+    return 12, 2.2 + 0.3 * min(len(solution.bits), _MOST_LABELS)
+
+
+def plot_timeline(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+    """What each node does through the block."""
+    axes = _node_axes(solution, ax, "Time", "s")
+    own = [0, solution.scenario.block_duration * (solution.bits[0] > 0), 0]
+    slots = np.vstack([own, solution.slots * (solution.bits[1:, None] > 0)])
+    starts = slots.cumsum(axis=1) - slots
+    styles = {"offload": _OFFLOAD, "compute": _COMPUTE, "download": _DOWNLOAD}
+    for i, (name, style) in enumerate(styles.items()):
+        axes.barh(range(len(slots)), slots[:, i], 0.6, starts[:, i], label=name, **style)
+    for k in solution.idle_helpers if len(slots) <= _MOST_LABELS else ():
+        axes.annotate("idle", (0, k), (4, 0), textcoords="offset points", va="center", color="0.3")
+    axes.set_xlim(0, solution.scenario.block_duration)
+    _legend_above(axes)
+    return axes
+
+
+def plot_bits(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+    """The split of the bits between the nodes."""
+    axes = _node_axes(solution, ax, "Computed bits", "bit")
+    bars = axes.barh(range(len(solution.bits)), solution.bits, 0.6, **_COMPUTE)
+    if 0 < solution.total_bits and len(bars) <= _MOST_LABELS:
+        axes.bar_label(bars, [f"{b / solution.total_bits:.0%}" for b in solution.bits], padding=3)
+    axes.set_xlim(0, 1.18 * solution.bits.max() or 1)
+    title = f"{solution.total_bits:,.6g} bits, {solution.scheme}, {solution.status}"
+    axes.set_title(title, fontsize="medium")
+    return axes
+
+
+def plot_energy(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+    """What each node harvests, beside what it spends."""
+    axes, rows = _node_axes(solution, ax, "Energy", "J"), np.arange(len(solution.bits))
+    computing = solution.computing_energy
+    outline = {"color": "white", "edgecolor": "black", "linewidth": 0.8}
+    axes.barh(rows - 0.18, solution.harvested_energy, 0.32, label="harvested", **outline)
+    axes.barh(rows + 0.18, computing, 0.32, label="computing", **_COMPUTE)
+    axes.barh(rows + 0.18, solution.transmit_energy, 0.32, computing, label="sending", **_OFFLOAD)
+    axes.set_xlim(0, 1.05 * solution.harvested_energy.max() or 1)
+    _legend_above(axes)
+    return axes
+
+
+def plot_solution(solution: Solution, axes: "Sequence[Axes] | None" = None) -> "list[Axes]":
+    """The timeline, the bits and the energy, on three axes."""
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        _, axes = plt.subplots(1, 3, figsize=solution_figure_size(solution), layout="constrained")
+    plots = (plot_timeline, plot_bits, plot_energy)
+    return [plot(solution, ax) for plot, ax in zip(plots, axes, strict=True)]
+
+
+def _node_axes(solution: Solution, ax: Any, quantity: str, unit: str) -> Any:
+    from matplotlib.ticker import EngFormatter, MaxNLocator
+
+    axes, labels = axes_or_new(ax), solution.scenario.labels
+    rows = range(0, len(labels), -(-len(labels) // _MOST_LABELS))
+    names = [textwrap.fill(labels[k], 20, max_lines=2, placeholder="…") for k in rows]
+    axes.set_yticks(rows, names, parse_math=False)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.set_xlabel(f"{quantity} ({unit})")
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_formatter(EngFormatter())
+    axes.grid(False, axis="y")
+    return axes
+
+
+def _legend_above(axes: Any) -> None:
+    style = {"frameon": False, "fontsize": "small", "columnspacing": 1, "borderaxespad": 0}
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, **style)

@@ -1,0 +1,129 @@
+"""Where tasks run: in this process, in local processes, or on a Dask cluster.
+
+Only a few tasks are out at a time, so memory does not grow with the length of a study.
+"""
+
+import concurrent.futures
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from wpmec_pyomo.problem._errors import ScenarioError
+from wpmec_pyomo.studies._chunks import Chunk, Place, Task, run_task
+
+Run = Callable[[Iterator[Task]], Iterator[tuple[Place, Chunk]]]
+_CONNECT_SECONDS = 5
+_RESUME = "Finished chunks are saved; run the same command to resume"
+logger = logging.getLogger("wpmec_pyomo")
+
+
+def default_workers() -> int:
+    from loky import cpu_count
+
+    return cpu_count()
+
+
+@contextmanager
+def local(workers: int) -> Iterator[Run]:
+    if workers <= 1:
+        yield lambda tasks: map(run_task, tasks)
+        return
+    # Unlike multiprocessing, loky does not run the user's script again in each worker.
+    import loky
+
+    pool = loky.ProcessPoolExecutor(
+        workers,
+        initializer=_follow_parent,
+        initargs=(os.getpid(),),
+        env=dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    )
+
+    def first_done(futures: set[Any]) -> set[Any]:
+        return concurrent.futures.wait(futures, return_when="FIRST_COMPLETED").done
+
+    try:
+        yield lambda tasks: _windowed(tasks, pool.submit, first_done, lambda: 2 * workers)
+    except concurrent.futures.BrokenExecutor:
+        raise ChildProcessError(f"a worker died, perhaps out of memory. {_RESUME}") from None
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _follow_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":  # Elsewhere a process keeps the number of its dead parent.
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def cluster(scheduler: Any) -> Iterator[Run]:
+    """`scheduler` is an address, or a Client, which is left open."""
+    try:
+        import distributed
+    except ImportError:
+        raise ScenarioError(
+            'a cluster needs Dask; in the package\'s folder run pip install ".[cluster]"'
+        ) from None
+    client = scheduler
+    if not isinstance(scheduler, distributed.Client):
+        try:
+            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, AssertionError) as error:
+            raise ScenarioError(
+                f"cannot reach a Dask scheduler at {scheduler!r} ({error}). Start one with "
+                "`dask scheduler`, and give the address that it prints"
+            ) from None
+
+    def submit(function: Any, task: Task) -> Any:
+        # A closure keeps Dask from looking inside the task for others to run.
+        return client.submit(lambda: function(task), key=f"wpmec-{os.urandom(12).hex()}")
+
+    def first_done(futures: set[Any]) -> set[Any]:
+        return distributed.wait(futures, return_when="FIRST_COMPLETED").done
+
+    def run(tasks: Iterator[Task]) -> Iterator[tuple[Place, Chunk]]:
+        try:
+            if not client.nthreads():
+                logger.warning("The cluster has no workers yet; start some with `dask worker`.")
+            yield from _windowed(tasks, submit, first_done, lambda: 2 * len(client.nthreads()) + 4)
+        except ScenarioError:
+            raise
+        except Exception as error:
+            raise ChildProcessError(
+                f"the cluster failed ({type(error).__name__}: {error}). Check that the scheduler "
+                f"runs, and that it and every worker have wpmec-pyomo. {_RESUME}"
+            ) from error
+
+    try:
+        yield run
+    finally:
+        if client is not scheduler:
+            client.close()
+
+
+def _windowed(
+    tasks: Iterator[Task],
+    submit: Callable[..., Any],
+    first_done: Callable[[set[Any]], set[Any]],
+    width: Callable[[], int],
+) -> Iterator[tuple[Place, Chunk]]:
+    pending: set[Any] = set()
+    while True:
+        pending |= {submit(run_task, t) for t in islice(tasks, max(width() - len(pending), 0))}
+        if not pending:
+            return
+        pending -= (done := first_done(pending))
+        yield from (future.result() for future in done)
