@@ -81,9 +81,9 @@ def _node_axes(solution: Solution, ax: Any, quantity: str, unit: str) -> Any:
     names = [textwrap.fill(labels[k], 20, max_lines=2, placeholder="…") for k in rows]
     axes.set_yticks(rows, names, parse_math=False)
     axes.set_ylim(len(labels) - 0.5, -0.5)
-    axes.set_xlabel(f"{quantity} ({unit})")
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-    axes.xaxis.set_major_formatter(EngFormatter())
+    axes.set_xlabel(quantity)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_formatter(EngFormatter(unit))
     axes.grid(False, axis="y")
     return axes
 
