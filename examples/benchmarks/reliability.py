@@ -50,7 +50,10 @@ def main(many: int = 10_000, few: int = 100) -> None:
             print(f"  {scheme} {sum(s.status == 'optimal' for s in found)}/{draws}", end="")
             if scheme == "joint":
                 spread = np.percentile([s.iterations for s in found], [50, 99, 100])
-        print("  joint iterations: median {:.0f}, 99 % {:.0f}, most {:.0f}".format(*spread), flush=True)
+        print(
+            "  joint iterations: median {:.0f}, 99 % {:.0f}, most {:.0f}".format(*spread),
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

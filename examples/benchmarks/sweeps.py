@@ -43,7 +43,7 @@ def main(solves: int = 3_000_000) -> None:
     command("solve")
     # First, because a child's peak memory starts from that of the process that forks it.
     small, large = sweep(100_000, 2)[1], sweep(1_000_000, 2)[1]
-    print(f"peak memory: {small:.0f} MB at 100,000 solves, {large:.0f} MB at a million: {large / small:.2f}")
+    print(f"peak memory: {small:.0f} MB at 1e5 solves, {large:.0f} MB at 1e6: {large / small:.2f}")
     wp.solve(wp.load_scenario())
     before, one = bare_seconds(solves), sweep(solves, 1)[0]
     bare, two = (before + bare_seconds(solves)) / 2, sweep(solves, 2)[0]

@@ -51,7 +51,9 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
     except Exception as error:  # Clarabel raises nothing narrower for a bad setting.
         if not controls.options:
             raise
-        raise OptionError(f"clarabel refused the options {dict(controls.options)}: {error}") from None
+        raise OptionError(
+            f"clarabel refused the options {dict(controls.options)}: {error}"
+        ) from None
     try:
         answer = solver.solve()
     except BaseException as error:

@@ -62,9 +62,7 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
         out_of_steps = info["iter"] >= settings["max_iters"]
         outcome = Outcome.ITERATION_LIMIT if out_of_steps else Outcome.TIME_LIMIT
     seconds = (info["setup_time"] + info["solve_time"]) / 1000
-    return ConeResult(
-        outcome, info["status"], answer["x"], answer["y"], info["iter"], seconds
-    )
+    return ConeResult(outcome, info["status"], answer["x"], answer["y"], info["iter"], seconds)
 
 
 def _may_relax(controls: Controls) -> bool:

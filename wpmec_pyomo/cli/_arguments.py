@@ -81,7 +81,9 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, job: str, shared: str = "") -> argparse.ArgumentParser:
         about = f"{job[0].upper()}{job[1:]}."
-        own = commands.add_parser(name, help=job, description=about, epilog=_EXIT, allow_abbrev=False)
+        own = commands.add_parser(
+            name, help=job, description=about, epilog=_EXIT, allow_abbrev=False
+        )
         for option in shared.split():
             own.add_argument(option, **_OPTIONS[option])
         return own
@@ -104,7 +106,9 @@ def parser() -> argparse.ArgumentParser:
     compare.add_argument("--out", metavar="DIR", help="save the tables and plots in this folder")
 
     check = command(
-        "check", "tell if an allocation is feasible, and how far from optimal", "--tolerance --seed --draw --json"
+        "check",
+        "tell if an allocation is feasible, and how far from optimal",
+        "--tolerance --seed --draw --json",
     )
     check.add_argument(
         "file",
@@ -112,18 +116,26 @@ def parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="the scenario (default: the one in RESULT, or else the paper's setting)",
     )
-    check.add_argument("result", metavar="RESULT", help=".json or .mat with bits, slots and covariance")
+    check.add_argument(
+        "result", metavar="RESULT", help=".json or .mat with bits, slots and covariance"
+    )
     check.add_argument("--scheme", choices=SCHEMES, help="default: the result's, or else joint")
 
     sweep = command(
-        "sweep", "run a Monte-Carlo study, or resume it", "--method --solver --seed --cross-checks"
+        "sweep",
+        "run a Monte-Carlo study, or resume it",
+        "--method --solver --tolerance --seed --cross-checks",
     )
     sweep.add_argument("study", metavar="STUDY", help="a scenario file with a [sweep] table")
-    sweep.add_argument("--tolerance", **_OPTIONS["--tolerance"] | {"default": None})
+    sweep.set_defaults(tolerance=None)  # The study file may set it.
     figures = command("figures", "run the paper's three studies", "--cross-checks")
     for own, draws in ((sweep, "the study's"), (figures, "1000")):
-        own.add_argument("--out", required=True, metavar="DIR", help="the folder for tables and plots")
-        own.add_argument("--draws", type=int, metavar="N", help=f"draws at each value (default: {draws})")
+        own.add_argument(
+            "--out", required=True, metavar="DIR", help="the folder for tables and plots"
+        )
+        own.add_argument(
+            "--draws", type=int, metavar="N", help=f"draws at each value (default: {draws})"
+        )
         where = own.add_mutually_exclusive_group()
         for option in ("--workers", "--scheduler"):
             where.add_argument(option, **_OPTIONS[option])

@@ -98,7 +98,16 @@ def check(options: Namespace) -> bool:
 
 
 def sweep(options: Namespace) -> bool:
-    names = ("method", "solver", "tolerance", "draws", "seed", "workers", "scheduler", "cross_checks")
+    names = (
+        "method",
+        "solver",
+        "tolerance",
+        "draws",
+        "seed",
+        "workers",
+        "scheduler",
+        "cross_checks",
+    )
     found = wp.sweep(options.study, options.out, **{name: getattr(options, name) for name in names})
     reports.sweep(found)
     return found.ok

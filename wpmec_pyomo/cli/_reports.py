@@ -108,7 +108,10 @@ def score(found: "Score") -> None:
         facts += [("Feasible", "yes"), ("Gap", f"{proof.gap:.3g}")]
     else:
         facts += [
-            ("Feasible", f"no: {found.worst_constraint} is off by {proof.violation:.3g} (relative)"),
+            (
+                "Feasible",
+                f"no: {found.worst_constraint} is off by {proof.violation:.3g} (relative)",
+            ),
             ("Trimmed to fit", f"{_bits(found.feasible_bits)} bits"),
         ]
     _table(("Status", found.status), facts, left=2)
@@ -122,7 +125,11 @@ def comparison(found: "Comparison", scenario: "Scenario", scheme: str) -> None:
         header = "method,solver,status,bits,gap,below best,iterations,size,build,solve"
         _table(header.split(","), map(_comparison_row, rows), left=3)
         print("\nSize is variables x constraints.")
-        print(*(f"{r['method']} {r['solver']}: {r['note']}\n" for r in rows if r["note"]), sep="", end="")
+        print(
+            *(f"{r['method']} {r['solver']}: {r['note']}\n" for r in rows if r["note"]),
+            sep="",
+            end="",
+        )
     else:
         header = "method,solver,certified,worst gap,median iterations,median time"
         _table(header.split(","), map(_summary_row, found.to_dict()["summary"]), left=2)
@@ -130,7 +137,10 @@ def comparison(found: "Comparison", scenario: "Scenario", scheme: str) -> None:
     if found.disagreements:
         print("The methods disagree.")
     else:
-        print("The methods agree" + (", and all that ran are certified." if found.ok else ", but not all are certified."))
+        print(
+            "The methods agree"
+            + (", and all that ran are certified." if found.ok else ", but not all are certified.")
+        )
 
 
 def _comparison_row(row: dict[str, Any]) -> list[str]:
@@ -153,7 +163,13 @@ def _summary_row(row: dict[str, Any]) -> list[str]:
     if row["skipped"] == row["draws"]:
         return [*names, "skipped"]
     share, steps = f"{row['share_solved']:.1%}", f"{row['median_iterations'] or 0:,.0f}"
-    return [*names, share, f"{row['worst_gap']:.1e}", steps, engineering(row["median_seconds"], "s")]
+    return [
+        *names,
+        share,
+        f"{row['worst_gap']:.1e}",
+        steps,
+        engineering(row["median_seconds"], "s"),
+    ]
 
 
 def sweep(found: "Sweep") -> None:

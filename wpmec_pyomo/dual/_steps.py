@@ -79,7 +79,9 @@ class Lagrangian:
             rates = np.where(self.working, [link_rates[0], speed, link_rates[1]], 0.0)
             b, seconds = b + cpu_cost[1:] * rates[1] ** 2, (1 / rates).sum(axis=0)
             priced_time = np.where(time > 0, time * seconds, 0.0)
-            profit = np.where(self.working, 1 - energy[0] * a - energy[1:] * b - priced_time, -np.inf)
+            profit = np.where(
+                self.working, 1 - energy[0] * a - energy[1:] * b - priced_time, -np.inf
+            )
         local = self.duration / np.sqrt(3 * energy[0] * cpu_cost[0])
         return Response(float(local), rates.T, a, b, seconds, profit)
 
@@ -168,7 +170,9 @@ class DualProblem:
 
     def _positive(self, multipliers: Multipliers) -> Array:
         if ((point := self._flat(multipliers))[self._lagrangian.free] <= 0).any():
-            raise ScenarioError("multipliers: must be positive; give a tiny value for an idle helper")
+            raise ScenarioError(
+                "multipliers: must be positive; give a tiny value for an idle helper"
+            )
         return point
 
     def _flat(self, multipliers: Multipliers) -> Array:

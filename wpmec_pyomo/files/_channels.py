@@ -54,7 +54,11 @@ class ArrayFile:
     def path(self, folder: Path) -> Path:
         path = folder / Path(self.file).expanduser()
         # A scenario written on Windows should open elsewhere too.
-        return folder / self.file.replace("\\", "/") if "\\" in self.file and not path.exists() else path
+        return (
+            folder / self.file.replace("\\", "/")
+            if "\\" in self.file and not path.exists()
+            else path
+        )
 
     def read(self, folder: Path) -> tuple[Array, bool]:
         """The array, and whether it came from text."""
@@ -81,7 +85,9 @@ def _option(key: str, given: Any) -> Any:
     if values.plain_key(given) in _NAMED_AXES:
         return _NAMED_AXES[values.plain_key(given)]
     try:
-        return int(require_choice("axis", str(values.read_count(given, -3)), map(str, range(-3, 3))))
+        return int(
+            require_choice("axis", str(values.read_count(given, -3)), map(str, range(-3, 3)))
+        )
     except ScenarioError:
         raise ScenarioError(
             f'expected "first", "middle", "last" or an axis counted from 0, not {shown(given)}'
@@ -122,7 +128,9 @@ def energy_channels(
     could_pair = array.dtype.kind != "c" and array.shape[2] % 2 == 0
     if source.layout == "pairs":
         if not could_pair:
-            raise ScenarioError(f'holds {described}; layout = "pairs" needs an even number of real columns')
+            raise ScenarioError(
+                f'holds {described}; layout = "pairs" needs an even number of real columns'
+            )
         array = array[..., 0::2] + 1j * array[..., 1::2]
         described = f"{described}, or {array.shape[1]} × {array.shape[2]} as pairs"
     elif source.layout is None and is_text and could_pair and fitting(array[..., ::2]):
@@ -173,7 +181,9 @@ def link_gains(source: ArrayFile, array: Array, helpers: int | None) -> Array:
     with np.errstate(over="ignore"):
         gains = (10 ** (gains / 10) if source.unit == "db" else gains) * source.gain
     if (gains < 0).any():
-        raise ScenarioError(f'holds the power gain {array.real.min():g}; for decibels set unit = "dB"')
+        raise ScenarioError(
+            f'holds the power gain {array.real.min():g}; for decibels set unit = "dB"'
+        )
     values.check_magnitudes(gains)
     return gains
 

@@ -48,7 +48,9 @@ def choose_array(variables: Mapping[str, Item], wanted: str | None) -> Array:
     item, position = variables[name], len(name)
     while position < len(path):
         if not (step := _STEP.match(path, position)):
-            raise ScenarioError(f"variable {shown(path)}: write a cell as NAME{{1}}, a field as NAME.G")
+            raise ScenarioError(
+                f"variable {shown(path)}: write a cell as NAME{{1}}, a field as NAME.G"
+            )
         item, position = _inside(item, path[:position], step), step.end()
     return _as_array(item, path)
 

@@ -30,7 +30,9 @@ def v5_variables(stream: IO[bytes]) -> dict[str, Item]:
             ((_, shape, matlab_class),) = scipy.io.whosmat(alone)
         except TypeError:  # SciPy cannot describe MATLAB's strings, tables and other objects.
             shape, matlab_class = (), "a MATLAB object"
-        kind = ARRAY if matlab_class.startswith(_NUMERIC) else _KINDS.get(matlab_class, matlab_class)
+        kind = (
+            ARRAY if matlab_class.startswith(_NUMERIC) else _KINDS.get(matlab_class, matlab_class)
+        )
         if kind == STRUCT and math.prod(shape) != 1:
             kind = CELL
         variables[name] = Item(kind, shape, partial(_load, name, alone, shape))

@@ -25,7 +25,9 @@ def _members(group: Any) -> dict[str, Item]:
 
 def _item(node: Any) -> Item:
     if isinstance(node, h5py.Group):
-        return Item("sparse" if "MATLAB_sparse" in node.attrs else STRUCT, (), lambda: _members(node))
+        return Item(
+            "sparse" if "MATLAB_sparse" in node.attrs else STRUCT, (), lambda: _members(node)
+        )
     shape = tuple(reversed(node.shape))
     if "MATLAB_object_decode" in node.attrs:
         return Item("a MATLAB object", (), str)

@@ -48,7 +48,9 @@ def load_scenario(source: Source = None, *, seed: int | None = None, draw: int =
         return _scenario.draw(document.describe(seed=seed), range(draw, draw + 1))[0]
 
 
-def draw_scenarios(source: Source = None, draws: int = 1, *, seed: int | None = None) -> list[Scenario]:
+def draw_scenarios(
+    source: Source = None, draws: int = 1, *, seed: int | None = None
+) -> list[Scenario]:
     """The first `draws` scenarios that `load_scenario` gives, which are also those of a sweep."""
     with located("draws"):
         require_at_most(draws := read_count(draws, least=1), _MOST_SCENARIOS, "scenarios at once")

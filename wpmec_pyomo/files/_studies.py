@@ -94,7 +94,8 @@ def _study(document: ScenarioDocument, draws: int | None, seed: int | None) -> S
     elif recorded and read.setdefault("draws", recorded) > recorded:
         mistakes.add(f"sweep.draws: is {read['draws']}, but the file records only {recorded}")
     mistakes.raise_any()
-    return Study(**read | {"values": tuple(points), "descriptions": tuple(points.values())})
+    read.update(values=tuple(points), descriptions=tuple(points.values()))
+    return Study(**read)
 
 
 def _entry(key: str, given: Any) -> Any:
@@ -153,7 +154,9 @@ def _assign(parameter: str, given: object, top: Tables) -> None:
     else:
         nodes = [top.get("user", {}), *helpers]
         if path[0] == "devices" and all(_has(node, key) for node in nodes):
-            raise ScenarioError(f"sweep.parameter: {parameter} has no effect, as every node sets it")
+            raise ScenarioError(
+                f"sweep.parameter: {parameter} has no effect, as every node sets it"
+            )
         top[path[0]] = _with(top.get(path[0], {}), key, given)
 
 

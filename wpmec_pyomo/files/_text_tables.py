@@ -34,7 +34,8 @@ def read_text_table(text: str, skip_columns: int | None) -> Array:
     delimiter = next((mark for mark in ";\t," if mark in lines[-1][1].strip()), None)
     if delimiter == "\t" and re.search(r",\s*\t|\t\s*,", lines[-1][1]):
         delimiter = ","
-    rows, entries = [], 0
+    rows: list[tuple[int, list[str]]] = []
+    entries = 0
     for number, line in lines:
         whole = _split(line, delimiter, number)
         cells = whole[skip_columns or 0 :]

@@ -54,7 +54,7 @@ def check(
     scheme: str = JOINT,
     tolerance: float = DEFAULT_TOLERANCE,
 ) -> Score:
-    """Is this allocation feasible, and how far from optimal? The dual method supplies the prices."""
+    """Is this allocation feasible, and how far from optimal? The dual method gives the prices."""
     require_scenario(scenario)
     require_fit(allocation, scenario)
     tolerance = read_tolerance(tolerance)

@@ -17,7 +17,9 @@ def inventory() -> list[dict[str, Any]]:
     for name, (package, use) in _PACKAGES.items():
         try:
             found = distribution(package)
-            rows.append(_row(name, use, found.version, f"Python package in {found.locate_file('')}"))
+            rows.append(
+                _row(name, use, found.version, f"Python package in {found.locate_file('')}")
+            )
         except PackageNotFoundError:
             extra = '".[cluster]"' if name == "dask" else package
             rows.append(_row(name, use, None, f"not installed; pip install {extra}"))

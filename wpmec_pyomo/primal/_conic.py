@@ -86,7 +86,10 @@ def _weak_link(laws: Any, term: Term, link: Link) -> Any:
 
     The certificate judges the answer by the true law all the same.
     """
-    x, unit = link.nats * term.typical_bits / term.typical_seconds, link.noise * term.typical_seconds
+    x, unit = (
+        link.nats * term.typical_bits / term.typical_seconds,
+        link.noise * term.typical_seconds,
+    )
     energy = link.noise * link.nats * term.bits + unit * x**2 / 2 * _power_term(laws, term, 2)
     return energy if x < 1e-3 else energy + unit * x**3 / 6 * _power_term(laws, term, 3)
 

@@ -45,13 +45,17 @@ def solve(scenario: Scenario, settings: Settings) -> Solution:
             outcome = settle(batch, no_points(batch), None, settings)
         if best is None or outcome.gap[0] < best[0].gap[0]:
             best = outcome, answer
-        history.append((runner.iterations or 0, best[0].total_bits.item(), best[0].upper_bound.item()))
+        history.append(
+            (runner.iterations or 0, best[0].total_bits.item(), best[0].upper_bound.item())
+        )
         exhausted = (runner.iterations or 0) >= (settings.max_iterations or float("inf"))
         if best[0].certified(settings.tolerance)[0] or exhausted or runner.out_of_time:
             break
         scaling = estimate.around(batch, outcome if outcome.gap[0] < 0.5 else best[0])
     assert best is not None
-    return solutions([scenario], best[0], settings, [runner.run(best[1], history=tuple(history))])[0]
+    return solutions([scenario], best[0], settings, [runner.run(best[1], history=tuple(history))])[
+        0
+    ]
 
 
 def solver_tuning(settings: Settings, attempt: int) -> dict[str, Any]:

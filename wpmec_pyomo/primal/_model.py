@@ -101,7 +101,9 @@ def add_problem(model: Any, blueprint: Blueprint, formulation: Formulation) -> A
 
     model.total_bits = Objective(expr=quicksum(model.bits.values()), sense=maximize)
     model.spent = Expression(model.nodes, rule=lambda _, k: spent[k])
-    model.energy_budget = Constraint(model.nodes, rule=lambda m, k: m.spent[k] - m.harvested[k] <= 0)
+    model.energy_budget = Constraint(
+        model.nodes, rule=lambda m, k: m.spent[k] - m.harvested[k] <= 0
+    )
     model.time_budget = Constraint(
         model.helpers, rule=lambda m, k: quicksum(m.slot[k, i] for i in SLOTS) <= duration
     )
@@ -165,7 +167,9 @@ def _spent_energy(model: Any, blueprint: Blueprint, formulation: Formulation) ->
     for k in model.helpers:
         if not batch.usable[0, k - 1]:
             continue
-        up = Link(float(batch.offload_noise[0, k - 1]), batch.offload_nats.item(), most[0], prices[0])
+        up = Link(
+            float(batch.offload_noise[0, k - 1]), batch.offload_nats.item(), most[0], prices[0]
+        )
         down = Link(float(batch.reply_noise[0, k - 1]), batch.reply_nats.item(), most[k], prices[k])
         spent[0] += sending(laws, term("offload", k, OFFLOAD_SLOT), up, scaling)
         spent[k] = computing(laws, term("compute", k, COMPUTE_SLOT), cpu_cost[k])

@@ -64,8 +64,10 @@ def _starting_factor(blueprint: Blueprint) -> Array:
     vectors, sizes, _ = np.linalg.svd(weighted)
     noise = np.random.default_rng(blueprint.restart).normal(size=(rank, count, 2)) @ [1, 1j]
     sizes = np.append(sizes / (sizes[0] or 1.0), np.zeros(rank))[:count]
-    factor = vectors[:, :count] * sizes**2 + noise * (0.5 if blueprint.restart else 0.05) / rank**0.5
-    lower = np.linalg.qr(factor.conj().T, mode="r").conj().T
+    factor = (
+        vectors[:, :count] * sizes**2 + noise * (0.5 if blueprint.restart else 0.05) / rank**0.5
+    )
+    lower = np.linalg.qr(factor.conj().T).R.conj().T
     return lower * math.sqrt(0.9 * blueprint.scenario.max_power) / np.linalg.norm(lower)
 
 

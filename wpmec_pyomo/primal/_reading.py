@@ -48,7 +48,9 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
     if not changes:
         return solutions([scenario], outcome, settings, [run])[0]
     sound = loaded.status in _CONVERGED and _survived_trimming(outcome, claimed)
-    (solution,) = solutions([scenario], outcome, settings, [run], RESTRICTED if sound else INACCURATE)
+    (solution,) = solutions(
+        [scenario], outcome, settings, [run], RESTRICTED if sound else INACCURATE
+    )
     if (broken := first_broken(model, changes)) is not None:
         return overruled(solution, f"The model's values break {broken.name}. Try solving it again.")
     if not _solved_as_it_stands(model, loaded) and solution.status == RESTRICTED:

@@ -118,7 +118,9 @@ def _foreign_answer(solver: Any, model: Any, controls: Controls) -> Answer:
         Outcome.OPTIMAL if pyo.check_optimal_termination(results) else Outcome.STALLED,
         word,
         name,
-        values=[(v, {"Value": twin.value / factors.get(v, 1.0)}) for v, twin in pairs if not v.fixed],
+        values=[
+            (v, {"Value": twin.value / factors.get(v, 1.0)}) for v, twin in pairs if not v.fixed
+        ],
         duals=[
             (budget, scaled.dual[twin] * factors[budget] / cost_factor)
             for budget, twin in budgets

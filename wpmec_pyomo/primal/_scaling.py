@@ -79,10 +79,12 @@ class Scaling:
 
 
 def _balanced_slots(batch: Batch, bits: Array, energy: Array) -> Array:
-    """The slots at rough prices: a node's energy is worth a third of its bits, and time the rest."""
+    """The slots at rough prices: a node's energy is worth a third of its bits, time the rest."""
     loads, prices, cpu_cost = bits[:, 1:], bits / (3 * energy), batch.cpu_cost[:, 1:]
     # A helper that could compute its load in a moment has energy to spare.
-    prices[:, 1:] *= np.clip(np.sqrt(cpu_cost * loads**3 / energy[:, 1:]) / batch.duration, 1e-12, 1)
+    prices[:, 1:] *= np.clip(
+        np.sqrt(cpu_cost * loads**3 / energy[:, 1:]) / batch.duration, 1e-12, 1
+    )
     time_price = loads / (1.5 * batch.duration)
     noise = np.array([prices[:, :1] * batch.offload_noise, prices[:, 1:] * batch.reply_noise])
     x = best_exponent(time_price / noise)

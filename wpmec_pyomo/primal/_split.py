@@ -40,7 +40,9 @@ def solve(scenario: Scenario, settings: Settings) -> Solution:
     with runner.building():
         blueprint = Blueprint(scenario, batch, Scaling.estimate(batch, scheme))
         loads, beams = _LoadProblem(blueprint, runner), _BeamProblem(blueprint, runner)
-    best = certify_batch(batch, repair(batch, no_points(batch), scheme), usable_prices(batch), scheme)
+    best = certify_batch(
+        batch, repair(batch, no_points(batch), scheme), usable_prices(batch), scheme
+    )
     centre = query = _first_covariance(blueprint)
     history: list[tuple[int, float | None, float]] = []
     reach, last_gain, polished = 0.5, 0, False
@@ -118,7 +120,10 @@ class _LoadProblem:
         self.model = add_problem(ConcreteModel("loads"), blueprint, formulation)
         apply_scheme(self.model, runner.settings.scheme)
         self.start = [(v, v.value) for v in self.model.component_data_objects(Var) if not v.fixed]
-        self.options = {"tol": max(min(runner.settings.tolerance, 1e-4) / 1000, 1e-13), "max_iter": 500}
+        self.options = {
+            "tol": max(min(runner.settings.tolerance, 1e-4) / 1000, 1e-13),
+            "max_iter": 500,
+        }
         for name, value in runner.settings.solver_options.items():
             if name.startswith(_IPOPT_PREFIX):
                 self.options[name.removeprefix(_IPOPT_PREFIX)] = value
@@ -137,7 +142,9 @@ class _LoadProblem:
         points, prices = no_points(batch), None
         if self.answer.has_point:
             points, prices = Points(*read_loads(self.model), factor), read_prices(self.model)
-        return certify_batch(batch, repair(batch, points, scheme), usable_prices(batch, prices), scheme)
+        return certify_batch(
+            batch, repair(batch, points, scheme), usable_prices(batch, prices), scheme
+        )
 
 
 class _BeamProblem:

@@ -77,7 +77,9 @@ def result_from_dict(data: Mapping[str, Any]) -> Solution:
     numbers = (proof.violation, proof.total_bits, proof.upper_bound, proof.gap)
     marginals = (bounds.power_price.item(), frozen(bounds.time_prices[0]))
     asked = (scenario, scheme, tolerance)
-    return Solution(Record(*asked, status, allocation, prices, *numbers, *marginals, _run(data), advice))
+    return Solution(
+        Record(*asked, status, allocation, prices, *numbers, *marginals, _run(data), advice)
+    )
 
 
 def check_result_version(data: Mapping[str, Any]) -> None:

@@ -138,4 +138,10 @@ def _equal_time_derivatives(costs: Costs) -> tuple[Array, ...]:
     spent, marginal = weights * np.expm1(nats * rate) / 3, weights * nats * np.exp(nats * rate)
     softness = 1 / (3 * ((marginal * nats).sum(axis=0) + 6 * cpu * rate))
     p, q = marginal[0], marginal[1] + 3 * cpu * rate * rate
-    return spent[0], spent[1] + cpu * rate**3 / 3, softness * p * p, softness * q * q, softness * p * q
+    return (
+        spent[0],
+        spent[1] + cpu * rate**3 / 3,
+        softness * p * p,
+        softness * q * q,
+        softness * p * q,
+    )

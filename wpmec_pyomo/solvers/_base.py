@@ -106,7 +106,9 @@ class PluginSolver(OptSolver):
         results = SolverResults()
         solver, problem = results.solver.add(), results.problem.add()
         solver.name, solver.termination_condition = answer.details, condition
-        solver.status = SolverStatus.ok if answer.outcome == Outcome.OPTIMAL else SolverStatus.warning
+        solver.status = (
+            SolverStatus.ok if answer.outcome == Outcome.OPTIMAL else SolverStatus.warning
+        )
         if answer.outcome == Outcome.ERROR:
             solver.status = SolverStatus.error
         solver.message = solver.termination_message = answer.message

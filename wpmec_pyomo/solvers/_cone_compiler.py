@@ -31,7 +31,8 @@ class CompiledModel:
         self._linear = [(part, self._add_constraint(part)) for part in parts.constraints]
         self._conic = [(cone, self._add_cone(cone)) for cone in parts.cones]
         for column, (variable, unit) in enumerate(zip(self.variables, self._units, strict=True)):
-            self._add_range(variable, Affine([column], [unit]), *variable.bounds, 1 / unit)
+            lower, upper = variable.bounds
+            self._add_range(variable, Affine([column], [unit]), lower, upper, 1 / unit)
         # Neither solver takes a program without rows or columns; a dummy gives it both.
         count = len(self.variables)
         if not (count and self._blocks):

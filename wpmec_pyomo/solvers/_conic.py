@@ -37,7 +37,9 @@ class ConeSolver(PluginSolver):
             details,
             values=[(variable, {"Value": value}) for variable, value in values],
             duals=compiled.duals(result.duals),
-            objective=None if objective is None else (objective, compiled.objective_value(result.x)),
+            objective=None
+            if objective is None
+            else (objective, compiled.objective_value(result.x)),
             iterations=result.iterations,
             seconds=result.seconds,
             constraints=len(compiled.program.offset),

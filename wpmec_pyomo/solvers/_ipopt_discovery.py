@@ -55,5 +55,7 @@ def find_ipopt(choice: str | os.PathLike[str] | None = None) -> Executable | Non
         if found := shutil.which("ipopt", path=folder):
             return Executable(Path(found).absolute(), origin)
     if choice:
-        raise ApplicationError(f"no Ipopt executable is in IDAES's folder or on PATH. {_HOW_TO_GET}")
+        raise ApplicationError(
+            f"no Ipopt executable is in IDAES's folder or on PATH. {_HOW_TO_GET}"
+        )
     return None

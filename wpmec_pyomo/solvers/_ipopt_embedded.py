@@ -69,7 +69,9 @@ def solve(parts: ModelParts, options: dict[str, Any], verbose: bool) -> Answer:
             return _contradiction(part)
     if not variables:
         reached = None if objective is None else (objective, float(cost) / cost_factor)
-        return Answer(Outcome.OPTIMAL, "nothing is free", describe(), duals=duals, objective=reached)
+        return Answer(
+            Outcome.OPTIMAL, "nothing is free", describe(), duals=duals, objective=reached
+        )
 
     start = time.perf_counter()
     problem = {"x": casadi.vertcat(*walker.symbols), "f": cost, "g": casadi.vertcat(*rows)}
@@ -79,14 +81,20 @@ def solve(parts: ModelParts, options: dict[str, Any], verbose: bool) -> Answer:
     # CasADi's multipliers are positive where an upper bound binds; Pyomo's are derivatives.
     row_duals = -found["lam_g"] * row_factors / cost_factor
     at_lower, at_upper = np.minimum(found["lam_x"], 0), np.maximum(found["lam_x"], 0)
-    columns = (found["x"] / factors, -at_lower * factors / cost_factor, -at_upper * factors / cost_factor)
+    columns = (
+        found["x"] / factors,
+        -at_lower * factors / cost_factor,
+        -at_upper * factors / cost_factor,
+    )
     return Answer(
         _OUTCOMES.get(stats["return_status"], Outcome.ERROR),
         stats["return_status"],
         describe(),
         values=[
             (variable, {"Value": value, "ipopt_zL_out": lower, "ipopt_zU_out": upper})
-            for variable, (value, lower, upper) in zip(variables, np.transpose(columns).tolist(), strict=True)
+            for variable, (value, lower, upper) in zip(
+                variables, np.transpose(columns).tolist(), strict=True
+            )
         ],
         duals=duals + list(zip(kept, row_duals.tolist(), strict=True)),
         objective=None if objective is None else (objective, found["f"].item() / cost_factor),

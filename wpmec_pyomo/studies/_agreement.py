@@ -53,4 +53,6 @@ def _differing_prices(one: Solution, other: Solution) -> list[int]:
     pinned = np.minimum(worth, worth[0])
     larger = np.maximum(one.energy_prices, other.energy_prices)
     allowed = _PRICE_MARGIN * larger * math.sqrt(max(one.gap + other.gap, _ROUNDING))
-    return np.flatnonzero(abs(one.energy_prices - other.energy_prices) * pinned**0.5 > allowed).tolist()
+    return np.flatnonzero(
+        abs(one.energy_prices - other.energy_prices) * pinned**0.5 > allowed
+    ).tolist()

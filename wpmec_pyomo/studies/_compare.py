@@ -121,7 +121,9 @@ def compare(
             where = f"draw {number}: " if len(listed) > 1 else ""
             conflicts += [where + text for text in disagreements(solved)]
             if number == 0:
-                history = [(s.method, s.solver or "", *h.values(), best) for s in solved for h in s.history]
+                history = [
+                    (s.method, s.solver or "", *h.values(), best) for s in solved for h in s.history
+                ]
     counts = dict.fromkeys(("iterations", "variables", "constraints"), "Int64")
     table = pd.DataFrame(rows, columns=_COLUMNS).astype(counts)
     comparison = Comparison(table, pd.DataFrame(history, columns=_HISTORY_COLUMNS), conflicts)
@@ -137,14 +139,18 @@ def _warm_up() -> None:
         solve(scenario, method, solver, tolerance=0.5, max_iterations=2)
 
 
-def _solve_or_skip(scenario: Scenario, pair: tuple[str, str | None], asked: Settings) -> Solution | str:
+def _solve_or_skip(
+    scenario: Scenario, pair: tuple[str, str | None], asked: Settings
+) -> Solution | str:
     try:
         return solve(scenario, *pair, asked.scheme, asked.tolerance, time_limit=asked.time_limit)
     except TooLargeError as error:
         return str(error)
 
 
-def _row(draw: int, pair: tuple[str, str | None], found: Solution | str, best: float) -> dict[str, Any]:
+def _row(
+    draw: int, pair: tuple[str, str | None], found: Solution | str, best: float
+) -> dict[str, Any]:
     row = {"draw": draw, "method": pair[0], "solver": pair[1] or ""}
     if isinstance(found, str):
         return row | {"status": SKIPPED, "note": found}

@@ -25,7 +25,12 @@ from wpmec_pyomo.problem._values import read_count
 from wpmec_pyomo.studies._chunks import Chunk, Place, chunk_length
 
 FOLDER_VERSION = 1
-RECORD, RESULTS, SUMMARY, CROSS_CHECK = "study.json", "results.csv", "summary.csv", "cross_check.csv"
+RECORD, RESULTS, SUMMARY, CROSS_CHECK = (
+    "study.json",
+    "results.csv",
+    "summary.csv",
+    "cross_check.csv",
+)
 _LOCK = ".wpmec-lock"
 _LITTER = (_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini")
 _PACKAGES = ("wpmec-pyomo", "numpy", "scipy", "numba", "pyomo", "scs", "clarabel", "casadi")
@@ -43,7 +48,8 @@ def require_own_or_empty(path: Path, record: str) -> None:
         for entry in sorted(path.iterdir()):
             if entry.name not in _LITTER and not entry.name.endswith(PARTIAL_SUFFIX):
                 raise ScenarioError(
-                    f"{path}: holds other files, such as {entry.name!r}; choose a new or empty folder"
+                    f"{path}: holds other files, such as {entry.name!r}; "
+                    "choose a new or empty folder"
                 )
 
 
@@ -104,7 +110,10 @@ class Folder:
         return record
 
     def _start(self, record: dict[str, Any] | None) -> None:
-        for partial in (*self.path.glob(f".*{PARTIAL_SUFFIX}"), *self.chunks.glob(f".*{PARTIAL_SUFFIX}")):
+        for partial in (
+            *self.path.glob(f".*{PARTIAL_SUFFIX}"),
+            *self.chunks.glob(f".*{PARTIAL_SUFFIX}"),
+        ):
             partial.unlink()
         if record is None:
             write_record(self.path / RECORD, chunk_length=self.chunk_length, study=self.identity)

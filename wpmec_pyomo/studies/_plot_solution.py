@@ -42,7 +42,7 @@ def plot_bits(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """The split of the bits between the nodes."""
     axes = _node_axes(solution, ax, "Computed bits", "bit")
     bars = axes.barh(range(len(solution.bits)), solution.bits, 0.6, **_COMPUTE)
-    if 0 < solution.total_bits and len(bars) <= _MOST_LABELS:
+    if solution.total_bits > 0 and len(bars) <= _MOST_LABELS:
         axes.bar_label(bars, [f"{b / solution.total_bits:.0%}" for b in solution.bits], padding=3)
     axes.set_xlim(0, 1.18 * solution.bits.max() or 1)
     title = f"{solution.total_bits:,.6g} bits, {solution.scheme}, {solution.status}"

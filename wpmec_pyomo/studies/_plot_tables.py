@@ -53,7 +53,9 @@ def plot_sweep(summary: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
         band = {"color": style["color"], "alpha": 0.25, "linewidth": 0}
         axes.fill_between(rows["value"], rows["ci_low"], rows["ci_high"], **band)
         axes.plot(rows["value"], rows["mean_bits"], label=str(scheme), **style)
-    parameter = str(summary["parameter"].iloc[0]) if "parameter" in summary and len(summary) else "Value"
+    parameter = (
+        str(summary["parameter"].iloc[0]) if "parameter" in summary and len(summary) else "Value"
+    )
     axes.set_xlabel(axis_label(parameter), parse_math=False)
     axes.set_ylabel("Mean computed bits per block (bit)")
     if 0 < 100 * summary["value"].min() <= summary["value"].max():

@@ -21,7 +21,9 @@ def redraw(folder: PathLike) -> list[Path]:
     path = Path(folder)
     if not path.is_dir():
         raise ScenarioError(f"{path}: is not a folder")
-    drawn = _redraw_one(path) or [file for sub in sorted(path.iterdir()) for file in _redraw_one(sub)]
+    drawn = _redraw_one(path) or [
+        file for sub in sorted(path.iterdir()) for file in _redraw_one(sub)
+    ]
     if not drawn:
         hint = "; run the sweep again to finish it" if (path / RECORD).exists() else ""
         raise ScenarioError(f"{path}: holds no {SUMMARY} or {COMPARISON}{hint}")
@@ -37,12 +39,16 @@ def _redraw_one(folder: Path) -> list[Path]:
 def draw_sweep(folder: Path) -> list[Path]:
     if (folder / RECORD).exists():
         read_record(folder / RECORD)
-    return _draw(plot_sweep, read_table(folder / SUMMARY, ["scheme"], SUMMARY_NUMBERS), folder / "plot")
+    return _draw(
+        plot_sweep, read_table(folder / SUMMARY, ["scheme"], SUMMARY_NUMBERS), folder / "plot"
+    )
 
 
 def draw_comparison(folder: Path) -> list[Path]:
     names = ("method", "solver")
-    table = read_table(folder / COMPARISON, (*names, "status"), ("draw", "build_seconds", "solve_seconds"))
+    table = read_table(
+        folder / COMPARISON, (*names, "status"), ("draw", "build_seconds", "solve_seconds")
+    )
     history = read_table(folder / CONVERGENCE, names, ("iteration", "upper_bound", "best_bits"))
     return _draw(plot_profile, table, folder / "profile") + _draw(
         plot_convergence, history, folder / "convergence"

@@ -39,7 +39,9 @@ class Moments:
         table = np.stack([self.mean, self.mean - half, self.mean + half], axis=2)
         rows = []
         for scheme, own, uncertified in zip(self.schemes, table, self.uncertified, strict=True):
-            row = dict(zip(("scheme", "mean_bits", "ci_low", "ci_high"), (scheme, *own[0]), strict=True))
+            row = dict(
+                zip(("scheme", "mean_bits", "ci_low", "ci_high"), (scheme, *own[0]), strict=True)
+            )
             row |= {"draws": self.count, "uncertified": int(uncertified)}
             for benchmark in (EQUAL_TIME, LOCAL_ONLY):
                 if benchmark in self.schemes:

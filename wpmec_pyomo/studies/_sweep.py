@@ -69,7 +69,9 @@ def figures(
 ) -> dict[str, Sweep]:
     """Run the paper's three studies, each into a folder of its own under `out`."""
     studies = {name: load_study(parse_toml(packaged_text(name)), draws) for name in FIGURES}
-    jobs = [_Job(s, Path(out) / name, None, None, None, cross_checks) for name, s in studies.items()]
+    jobs = [
+        _Job(s, Path(out) / name, None, None, None, cross_checks) for name, s in studies.items()
+    ]
     return dict(zip(FIGURES, _run_all(jobs, workers, scheduler), strict=True))
 
 
@@ -84,7 +86,9 @@ def _run_all(jobs: list["_Job"], workers: int | None, scheduler: Any) -> list[Sw
             count = _workers.default_workers() if workers is None else read_count(workers, least=1)
             require_at_most(count, _MOST_WORKERS, "workers")
         waiting = [job for job in jobs if not job.folder.finished]
-        if any(job.settings.method == "dual" and job.study.schemes != (LOCAL_ONLY,) for job in waiting):
+        if any(
+            job.settings.method == "dual" and job.study.schemes != (LOCAL_ONLY,) for job in waiting
+        ):
             from wpmec_pyomo.dual._fast import load_kernel
 
             load_kernel()  # Compiled once here, not by every worker at the same time.

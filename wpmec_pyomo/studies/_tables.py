@@ -20,7 +20,9 @@ def write_table(path: Path, table: "pd.DataFrame") -> None:
     write_text(path, table.to_csv(index=False, lineterminator="\n"))
 
 
-def read_table(path: Path, labels: Iterable[str] = (), numbers: Iterable[str] = ()) -> "pd.DataFrame":
+def read_table(
+    path: Path, labels: Iterable[str] = (), numbers: Iterable[str] = ()
+) -> "pd.DataFrame":
     """With every digit as it was written. The named columns must be there."""
     import pandas as pd
 
@@ -30,7 +32,9 @@ def read_table(path: Path, labels: Iterable[str] = (), numbers: Iterable[str] = 
         except (OSError, ValueError) as error:
             raise ScenarioError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
         if missing := [name for name in (*labels, *numbers) if name not in table]:
-            raise ScenarioError(f"lacks the columns {', '.join(missing)}, or is not split by commas")
+            raise ScenarioError(
+                f"lacks the columns {', '.join(missing)}, or is not split by commas"
+            )
         for name in numbers:
             if len(table) and not pd.api.types.is_numeric_dtype(table[name]):
                 raise ScenarioError(f"the column {name} holds something other than numbers")

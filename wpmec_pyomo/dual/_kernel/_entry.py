@@ -73,7 +73,9 @@ def kernel() -> Any:
                     nodes[k, column] = data[b, members[k], column]
                 for column in range(4):
                     best[k, column] = 0.0
-            iterations[b] = follow_path(work, nodes[:count], scales, plan, best, factors[b], history[b])
+            iterations[b] = follow_path(
+                work, nodes[:count], scales, plan, best, factors[b], history[b]
+            )
             for k in range(count):
                 for column in range(4):
                     answers[b, members[k], column] = best[k, column]
