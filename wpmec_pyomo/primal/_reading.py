@@ -12,7 +12,7 @@ from wpmec_pyomo.primal._schemes import fixings, scheme_of
 from wpmec_pyomo.problem._allocation import Points
 from wpmec_pyomo.problem._certificate import Outcomes
 from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, Settings
-from wpmec_pyomo.problem._solution import INACCURATE, RESTRICTED, Run, Solution
+from wpmec_pyomo.problem._solution import INACCURATE, OPTIMAL, RESTRICTED, Run, Solution
 from wpmec_pyomo.problem._values import Array
 from wpmec_pyomo.problem._verdict import failure, overruled, settle, solutions
 
@@ -47,7 +47,8 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
     run = Run(settings.method, _SOLVER_NAMES.get(name), solver_status=word, solver_bits=claimed)
     if not changes:
         return solutions([scenario], outcome, settings, [run])[0]
-    sound = loaded.status in _CONVERGED and _survived_trimming(outcome, claimed)
+    survived = _survived_trimming(outcome, claimed)
+    sound = loaded.status in _CONVERGED and survived
     (solution,) = solutions(
         [scenario], outcome, settings, [run], RESTRICTED if sound else INACCURATE
     )
@@ -55,6 +56,13 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
         return overruled(solution, f"The model's values break {broken.name}. Try solving it again.")
     if not _solved_as_it_stands(model, loaded) and solution.status == RESTRICTED:
         return overruled(solution, "The model changed after its last solve. Try solving it again.")
+    if not survived and solution.status != OPTIMAL:
+        return overruled(
+            solution,
+            f"The solver's {claimed:,.7g} bits break the scenario's own constraints, and were "
+            "trimmed to fit. If the model's changes loosen those, try changing the scenario "
+            "instead; otherwise try tighter solver tolerances.",
+        )
     return solution
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from pyomo.core import Var
 from pyomo.core.base.transformation import (
     ReverseTransformationToken,
     Transformation,
@@ -44,15 +45,22 @@ class _Scheme(Transformation):
     def _apply_to(self, model: Any, reverse: Any = None) -> Any:
         origin = origin_of(model)
         if reverse is not None:
-            reverse.check_token_valid(type(self), model)
+            reverse.check_token_valid(type(self), model, None)
             origin.last_scheme = reverse.reverse_dict["scheme"]
             for variable, value, fixed in reverse.reverse_dict["variables"]:
                 variable.set_value(value, skip_validation=True)
                 variable.fixed = fixed
+            # A benchmark leaves the rates of idle helpers anywhere, which is no start for Ipopt.
+            for variable, value in reverse.reverse_dict["start"]:
+                if not variable.fixed:
+                    variable.set_value(value, skip_validation=True)
             return None
         pairs = fixings(model, self.scheme)
-        before = [(variable, variable.value, variable.fixed) for variable, _ in pairs]
-        undo = {"scheme": origin.last_scheme, "variables": before}
+        undo = {
+            "scheme": origin.last_scheme,
+            "variables": [(variable, variable.value, variable.fixed) for variable, _ in pairs],
+            "start": [(v, v.value) for v in model.component_data_objects(Var) if not v.fixed],
+        }
         origin.last_scheme = self.scheme
         for variable, value in pairs:
             variable.fix(value, skip_validation=True)
