@@ -51,6 +51,8 @@ class Study:
     method: str | None = None
     solver: str | None = None
     tolerance: float | None = None
+    label: str = ""
+    """The file's name, for messages."""
 
 
 def load_study(source: Source, draws: int | None = None, seed: int | None = None) -> Study:
@@ -95,7 +97,7 @@ def _study(document: ScenarioDocument, draws: int | None, seed: int | None) -> S
         mistakes.add(f"sweep.draws: is {read['draws']}, but the file records only {recorded}")
     mistakes.raise_any()
     read.update(values=tuple(points), descriptions=tuple(points.values()))
-    return Study(**read)
+    return Study(**read, label=document.label)
 
 
 def _entry(key: str, given: Any) -> Any:

@@ -9,12 +9,12 @@ from typing import Any
 
 from wpmec_pyomo.files._disk import PathLike, replacing
 from wpmec_pyomo.files._documents import parse_toml
-from wpmec_pyomo.files._scenarios import Source, packaged_text
+from wpmec_pyomo.files._scenarios import Source, load_scenario, packaged_text
 from wpmec_pyomo.files._studies import Study, load_study
+from wpmec_pyomo.methods._solve import solve_each
 from wpmec_pyomo.methods._table import make_settings, require_size
 from wpmec_pyomo.problem._errors import ScenarioError, located
 from wpmec_pyomo.problem._limits import require_at_most
-from wpmec_pyomo.problem._settings import LOCAL_ONLY
 from wpmec_pyomo.problem._values import read_count
 from wpmec_pyomo.studies import _cross_check, _workers
 from wpmec_pyomo.studies._chunks import CSV_HEADER, Task, package_version, places
@@ -86,12 +86,8 @@ def _run_all(jobs: list["_Job"], workers: int | None, scheduler: Any) -> list[Sw
             count = _workers.default_workers() if workers is None else read_count(workers, least=1)
             require_at_most(count, _MOST_WORKERS, "workers")
         waiting = [job for job in jobs if not job.folder.finished]
-        if any(
-            job.settings.method == "dual" and job.study.schemes != (LOCAL_ONLY,) for job in waiting
-        ):
-            from wpmec_pyomo.dual._fast import load_kernel
-
-            load_kernel()  # Compiled once here, not by every worker at the same time.
+        for job in waiting:
+            job.rehearse()
         pool = _workers.local(min(count, max((job.chunk_count for job in waiting), default=0)))
     with pool as run:
         return [job.run(run) for job in jobs]
@@ -111,6 +107,8 @@ class _Job:
         """Checks everything, and writes nothing."""
         if method is None and solver is None:
             method, solver = study.method, study.solver
+            with located(study.label), located("sweep.method"):
+                make_settings(method, solver)
         tolerance = study.tolerance if tolerance is None else tolerance
         self.settings = make_settings(method, solver, tolerance=tolerance)
         for description in study.descriptions:
@@ -122,6 +120,11 @@ class _Job:
     @property
     def chunk_count(self) -> int:
         return len(self.study.values) * -(-self.study.draws // self.folder.chunk_length)
+
+    def rehearse(self) -> None:
+        """A missing solver shows before anything is written, and workers need not all compile."""
+        easy = replace(self.settings, scheme=self.study.schemes[0], tolerance=0.5)
+        solve_each([load_scenario()], easy)
 
     def run(self, run: _workers.Run) -> Sweep:
         with self.folder.claimed():

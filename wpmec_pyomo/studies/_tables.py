@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from wpmec_pyomo.files._disk import PathLike, write_text
 from wpmec_pyomo.problem._errors import ScenarioError, located
@@ -26,9 +26,12 @@ def read_table(
     """With every digit as it was written. The named columns must be there."""
     import pandas as pd
 
+    # Since version 3.1, pandas keeps every digit without being asked.
+    is_old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    exactly: dict[str, Any] = {"float_precision": "round_trip"} if is_old else {}
     with located(path):
         try:
-            table = pd.read_csv(path, float_precision="round_trip")
+            table = pd.read_csv(path, **exactly)
         except (OSError, ValueError) as error:
             raise ScenarioError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
         if missing := [name for name in (*labels, *numbers) if name not in table]:

@@ -44,15 +44,36 @@ def local(workers: int) -> Iterator[Run]:
         env=dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     )
 
+    def submit(function: Any, task: Task) -> Any:
+        with _interrupt_held():
+            return pool.submit(function, task)
+
     def first_done(futures: set[Any]) -> set[Any]:
-        return concurrent.futures.wait(futures, return_when="FIRST_COMPLETED").done
+        with _interrupt_held():
+            return concurrent.futures.wait(futures, 0.2, "FIRST_COMPLETED").done
 
     try:
-        yield lambda tasks: _windowed(tasks, pool.submit, first_done, lambda: 2 * workers)
+        yield lambda tasks: _windowed(tasks, submit, first_done, lambda: 2 * workers)
     except concurrent.futures.BrokenExecutor:
         raise ChildProcessError(f"a worker died, perhaps out of memory. {_RESUME}") from None
     finally:
         pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _interrupt_held() -> Iterator[None]:
+    """Ctrl-C inside a future's methods can leave its lock taken, and then the pool never stops."""
+    usual, caught = signal.getsignal(signal.SIGINT), []
+    if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if caught:
+            usual(*caught[0])
 
 
 def _follow_parent(parent: int) -> None:
@@ -92,7 +113,10 @@ def cluster(scheduler: Any) -> Iterator[Run]:
         return client.submit(lambda: function(task), key=f"wpmec-{os.urandom(12).hex()}")
 
     def first_done(futures: set[Any]) -> set[Any]:
-        return distributed.wait(futures, return_when="FIRST_COMPLETED").done
+        # distributed.wait works only with the default client, which this need not be.
+        while not (done := {future for future in futures if future.done()}):
+            time.sleep(0.01)
+        return done
 
     def run(tasks: Iterator[Task]) -> Iterator[tuple[Place, Chunk]]:
         try:
