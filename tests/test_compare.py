@@ -1,0 +1,77 @@
+import json
+
+import pandas as pd
+import pytest
+from support import PAIRS, case_scenario, paper_tables
+
+import wpmec_pyomo as wp
+from wpmec_pyomo.studies import _compare
+
+
+def test_every_method_agrees_on_the_papers_setting(wpmec):
+    done = wpmec("compare", "--json")
+    rows = json.loads(done.out)["rows"]
+    assert (done.status, done.err) == (0, "")
+    assert [(row["method"], row["solver"] or None) for row in rows] == list(PAIRS)
+    for row in rows:
+        assert row["status"] == "optimal"
+        assert max(row["gap"], row["below_best"]) <= 1e-6
+        assert min(row["iterations"], row["variables"], row["solve_seconds"]) > 0
+
+
+@pytest.mark.parametrize(
+    "name", ["edge/identical-helpers", "edge/no-helper-worth-using", "edge/no-helpers", "wide/000"]
+)
+def test_prices_that_are_not_unique_raise_no_alarm(name):
+    assert wp.compare(case_scenario(name)).ok
+
+
+def test_nothing_to_compute_is_no_disagreement(paper, tmp_path):
+    assert wp.compare(paper.replace(max_power=0), out=tmp_path).ok
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda r: {"total_bits": 1.001 * r.total_bits}, "nlp/ipopt has"),
+        (lambda r: {"total_bits": 0.999 * r.total_bits}, "dual and nlp/ipopt are both certified"),
+        (lambda r: {"energy_prices": 1.1 * r.energy_prices}, "dual and nlp/ipopt price the energy"),
+    ],
+)
+def test_a_wrong_answer_exits_1_and_names_the_pair(wpmec, monkeypatch, fault, message):
+    def faulty(scenario, method, *arguments, **keywords):
+        record = wp.solve(scenario, method, *arguments, **keywords)._record
+        return wp.Solution(record._replace(**fault(record)) if method == "nlp" else record)
+
+    monkeypatch.setattr(_compare, "solve", faulty)
+    done = wpmec("compare")
+    assert done.status == 1
+    assert message in done.err
+
+
+def test_a_method_past_its_size_is_skipped(wpmec, tmp_path):
+    helpers = [{"transmitter_distance": 5, "user_distance": 3}] * 301
+    (tmp_path / "s.json").write_text(json.dumps(paper_tables(helpers=helpers)))
+    done = wpmec("compare", "s.json", "--out", "out")
+    assert done.status == 0
+    assert done.out.count("skipped") == len(PAIRS) - 1
+
+
+def test_many_draws_give_tables_and_plots_that_can_be_redrawn(wpmec, tmp_path):
+    done = wpmec("compare", "--draws", 2, "--out", "out")
+    assert done.status == 0
+    assert "100.0%" in done.out
+    assert len(pd.read_csv("out/comparison.csv")) == 2 * len(PAIRS)
+    assert list(pd.read_csv("out/share_solved.csv")["share_solved"]) == [1] * len(PAIRS)
+    pictures = {path: path.read_bytes() for path in (tmp_path / "out").glob("*.png")}
+    assert {path.stem for path in pictures} == {"profile", "convergence"}
+    for path in pictures:
+        path.unlink()
+    assert wpmec("plot", "out").status == 0
+    assert {path: path.read_bytes() for path in pictures} == pictures
+
+
+def test_someone_elses_folder_is_refused(refused, tmp_path):
+    (tmp_path / "comparison.csv").write_text("mine")
+    refused(["compare", "--out", "."], "holds other files")
+    assert (tmp_path / "comparison.csv").read_text() == "mine"

@@ -1,0 +1,151 @@
+"""SolverFactory("wpmec.ipopt") by each route, and how it finds one."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.common.errors import ApplicationError
+from support import SCHEMES, close
+
+import wpmec_pyomo as wp
+import wpmec_pyomo.plugins
+from wpmec_pyomo.cones import ExpCone
+from wpmec_pyomo.solvers._ipopt_discovery import find_ipopt, idaes_folder
+
+# Real executables join the tests wherever the machine has them.
+INSTALLED = [
+    path for folder in (idaes_folder(), None) if (path := shutil.which("ipopt", path=folder))
+]
+
+
+def install_front_end(folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    script = Path(__file__).with_name("nl_ipopt.py")
+    (path := folder / "ipopt").write_text(f'#!/bin/sh\nexec "{sys.executable}" "{script}" "$@"\n')
+    path.chmod(0o755)
+    return path
+
+
+@pytest.fixture(params=["embedded", "front end", *INSTALLED])
+def choice(request, tmp_path):
+    is_ours = request.param == "front end"
+    return str(install_front_end(tmp_path / "a folder")) if is_ours else request.param
+
+
+@pytest.fixture
+def ipopt(choice):
+    return pyo.SolverFactory("wpmec.ipopt", executable=choice)
+
+
+def hock_schittkowski_71(sign=1):
+    m = pyo.ConcreteModel()
+    x = m.x = pyo.Var(range(4), bounds=(1, 5), initialize=dict(enumerate([1, 5, 5, 1])))
+    m.goal = pyo.Objective(expr=sign * (x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]), sense=sign)
+    m.product = pyo.Constraint(expr=x[0] * x[1] * x[2] * x[3] >= 25)
+    m.sphere = pyo.Constraint(expr=sum(v**2 for v in x.values()) == 40)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_hock_schittkowski_71_and_the_signs_of_its_duals(ipopt, sign, scaled, capfd):
+    m = hock_schittkowski_71(sign)
+    if scaled:
+        m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        m.scaling_factor.update([(m.x[1], 0.2), (m.sphere, 0.1), (m.goal, 3)])
+    pyo.assert_optimal_termination(ipopt.solve(m))
+    assert pyo.value(m.goal) == close(sign * 17.014017, 1e-7)
+    assert (m.dual[m.product], m.dual[m.sphere]) == close((sign * 0.5522937, sign * -0.1614686))
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_every_route_gives_the_same_bits_and_prices(paper, choice, scheme):
+    solution = wp.solve(paper, "nlp", scheme=scheme, ipopt=choice)
+    exact = wp.solve(paper, scheme=scheme, tolerance=1e-11)
+    assert solution.status == "optimal"
+    assert solution.total_bits == close(exact.total_bits)
+    assert solution.energy_prices[0] == close(exact.energy_prices[0], 1e-3)
+    assert choice in solution.solver_details
+
+
+def test_a_failed_solve_leaves_the_model_untouched(ipopt):
+    m = hock_schittkowski_71()
+    results = ipopt.solve(m, max_iterations=1)
+    assert results.solver.termination_condition == pyo.TerminationCondition.maxIterations
+    m.impossible = pyo.Constraint(expr=m.x[0] + m.x[1] >= 11)
+    assert ipopt.solve(m).solver.termination_condition == pyo.TerminationCondition.infeasible
+    assert [v.value for v in m.x.values()] == [1, 5, 5, 1]
+
+
+def test_tee_shows_the_log(ipopt, capfd):
+    ipopt.solve(hock_schittkowski_71(), tee=True)
+    assert "Number of Iterations" in capfd.readouterr().out
+
+
+def test_cones_and_integers_are_named(ipopt):
+    m = hock_schittkowski_71()
+    m.cone = ExpCone(m.x[0], 1, m.x[1])
+    with pytest.raises(ValueError, match=r"'cone'.*use scs or clarabel"):
+        ipopt.solve(m)
+    m.cone.deactivate()
+    m.x[2].domain = pyo.Integers
+    with pytest.raises(ValueError, match=r"'x\[2\]'.*integer"):
+        ipopt.solve(m)
+
+
+def test_the_embedded_route_knows_pyomos_smooth_functions():
+    names = ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
+    names += ["asin", "acos", "atan", "asinh", "atanh"]
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(names, bounds=(0.1, 0.9), initialize=0.5)
+    m.rows = pyo.ConstraintList()
+    for name in names:
+        function = getattr(pyo, name)
+        m.rows.add(-function(m.x[name]) / 2 == -function(0.3) / 2)
+    pyo.assert_optimal_termination(pyo.SolverFactory("wpmec.ipopt").solve(m))
+    assert [v.value for v in m.x.values()] == close([0.3] * len(names))
+
+
+@pytest.fixture
+def bare_machine(monkeypatch, tmp_path):
+    for name in ("WPMEC_IPOPT", "IDAES_DATA"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("PATH", str(tmp_path / "path"))
+    return tmp_path
+
+
+def test_the_order_of_discovery(bare_machine, monkeypatch):
+    def described(**keywords):
+        return pyo.SolverFactory("wpmec.ipopt", **keywords).describe()
+
+    assert "embedded in CasADi" in described()
+    with pytest.raises(ApplicationError, match="idaes get-extensions"):
+        described(route="executable")
+    assert f"{install_front_end(bare_machine / 'path')} (on PATH)" in described()
+    assert f"{install_front_end(bare_machine / '.idaes' / 'bin')} (from IDAES)" in described()
+    monkeypatch.setenv("IDAES_DATA", str(bare_machine / "data"))
+    assert f"{install_front_end(bare_machine / 'data' / 'bin')} (from IDAES)" in described()
+    libraries = find_ipopt().environment()["LD_LIBRARY_PATH"].split(os.pathsep)
+    assert str(bare_machine / "data" / "bin") in libraries
+    own = install_front_end(bare_machine / "own")
+    assert f"{own} (named by the user)" in described(executable=own)
+    assert "embedded in CasADi" in described(route="embedded")
+
+
+def test_pyomos_own_ipopt_name_is_left_alone():
+    assert pyo.SolverFactory.get_class("ipopt").__module__.startswith("pyomo.")
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_any_other_pyomo_solver_can_take_the_nlp(paper, tmp_path, monkeypatch, scheme):
+    install_front_end(tmp_path).rename(tmp_path / "othernlp")
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    solution = wp.solve(paper, solver="othernlp", scheme=scheme)
+    assert (solution.status, solution.method, solution.solver) == ("optimal", "nlp", "othernlp")
+    assert solution.total_bits == close(wp.solve(paper, scheme=scheme).total_bits)

@@ -1,0 +1,92 @@
+"""Scenario and study files as editors save them give what the clean file gives."""
+
+import json
+import re
+
+import pytest
+from support import PAPER_TEXT, ROOT, paper_tables
+
+import wpmec_pyomo as wp
+
+MICRO = PAPER_TEXT.replace('"100 ms"', '"100000 µs"')
+JSON_TEXT = json.dumps(paper_tables(), indent=2)
+FORMS = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 big-endian without a mark": lambda text: text.encode("utf-16-be"),
+    "Windows code page": lambda text: text.encode("cp1252"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "capital keys": lambda text: re.sub(r'(?m)^[ "\[]*\w+', lambda m: m[0].upper(), text).encode(),
+    "numbers in quotes": lambda text: re.sub(r"([=:] )(\d[\d.e-]*)", r'\1"\2"', text).encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("suffix", "text"), [("toml", MICRO), ("json", JSON_TEXT)], ids=["toml", "json"]
+)
+def test_every_form_gives_the_clean_scenario(tmp_path, paper, form, suffix, text):
+    (path := tmp_path / f"scenario.{suffix}").write_bytes(FORMS[form](text))
+    assert path.read_bytes() != text.encode() or form == "Windows code page"
+    assert wp.load_scenario(path) == paper
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_clean_study(tmp_path, form):
+    text = MICRO + '[sweep]\nparameter = "max_power"\nvalues = [1, "2 W"]\ndraws = 2\n'
+    (tmp_path / "clean.toml").write_text(text, "utf-8")
+    (tmp_path / "other.toml").write_bytes(FORMS[form](text))
+    clean, other = (
+        wp.sweep(tmp_path / f"{name}.toml", workers=1, cross_checks=0)
+        for name in ("clean", "other")
+    )
+    assert other.results.equals(clean.results)
+
+
+def test_the_example_is_the_built_in_setting(paper):
+    assert wp.load_scenario(ROOT / "examples" / "paper.toml") == paper
+
+
+def test_a_name_in_a_code_page_is_read_with_a_warning(tmp_path, caplog):
+    text = PAPER_TEXT.replace("[user]", '[user]\nname = "Küche"')
+    (tmp_path / "s.toml").write_bytes(text.encode("cp1252"))
+    assert wp.load_scenario(tmp_path / "s.toml").labels[0] == "Küche"
+    assert "Windows-1252" in caplog.text
+
+
+def changed(old, new):
+    return PAPER_TEXT.replace(old, new, 1)
+
+
+REFUSALS = {
+    "line 11: not valid TOML: this key or table is given twice": changed("seed", "seed = 2\nseed"),
+    "seed: given twice": changed("seed", "SEED = 2\nseed"),
+    "'seed': given twice": JSON_TEXT.replace('"seed"', '"seed": 2, "seed"'),
+    "line 5: not valid TOML: put a value with a unit in quotes": changed('= "100 ms"', "= 1 ms"),
+    "line 5: not valid TOML: use straight quotes": changed('= "100 ms"', "= “1 ms”"),
+    "line 8: not valid TOML: use a decimal point": changed("0.1 ", "0,1 "),
+    "line 2: not valid JSON": "{\n'seed': 1}",
+    "max_power: must be finite": changed('"3 W"', "nan"),
+    "bandwidth: must be finite": JSON_TEXT.replace('"1 MHz"', "NaN"),
+    "user: has both": changed("[user]", "[user]\nenergy_channel = [1, 1, 1, 1]"),
+    "is empty": "\n",
+    "is not a text file": "\0\0\0\0a",
+    "is nested more than": '{"user": ' + "[" * 100_000,
+    "is nested more than the": "a" + ".a" * 100_000 + " = 1",
+    "is nested more than the limit": "a = " + "[" * 40 + "]" * 40,
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_a_refusal_names_the_file_the_place_and_the_cause(tmp_path, refused, message):
+    (tmp_path / "mine.toml").write_text(REFUSALS[message], "utf-8")
+    refused(["solve", "mine.toml"], f"mine.toml: {message}")
+
+
+def test_missing_files_folders_and_huge_files_are_refused(tmp_path, refused):
+    refused(["solve", "none.toml"], "none.toml: cannot be read")
+    refused(["solve", "."], "is a folder")
+    with (tmp_path / "huge.toml").open("wb") as sparse:
+        sparse.truncate(2**29)
+    refused(["solve", "huge.toml"], "huge.toml: ", "past the limit")
