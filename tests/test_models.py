@@ -108,6 +108,11 @@ def test_a_modellers_cap_is_honoured_and_called_restricted(model, solver, optimu
         assert_feasible(solution)
 
 
+def test_ipopt_does_not_call_a_feasible_model_infeasible():
+    model = wp.build_model(case_scenario("figure/007"), "nlp")
+    assert solved(pyo.SolverFactory("wpmec.ipopt"), model).status == "optimal"
+
+
 def test_a_cap_that_does_not_bind_is_still_optimal(model, solver):
     model.cap = pyo.Constraint(expr=model.bits[1] <= 1e5)
     assert solved(solver, model).status == "optimal"

@@ -32,6 +32,7 @@ from wpmec_pyomo.primal._parts import (
     OFFLOAD_SLOT,
     SLOTS,
     SPAN,
+    START_SHARE,
     Blueprint,
     Formulation,
     Link,
@@ -138,7 +139,7 @@ def _add_loads_and_slots(model: Any, blueprint: Blueprint) -> None:
     _scale(model, model.slot, scaling.slots, scaling.slot_shares)
     able = [batch.powered[0, 0], *batch.usable[0]]
     for bits, typical, works in zip(model.bits.values(), scaling.bits.tolist(), able, strict=True):
-        bits.set_value(typical / 2 if works else 0.0, skip_validation=True)
+        bits.set_value(START_SHARE * typical / 2 if works else 0.0, skip_validation=True)
         if not works:
             bits.setub(0)
     for slot, typical in zip(model.slot.values(), scaling.slots.ravel().tolist(), strict=True):

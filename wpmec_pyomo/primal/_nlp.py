@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 from pyomo.core import Constraint, Expression, Var, exp, quicksum, sinh
 
-from wpmec_pyomo.primal._parts import FULL, Beams, Blueprint, EnergyLaws, Formulation, Link, Term
+from wpmec_pyomo.primal._parts import (
+    FULL,
+    START_SHARE,
+    Beams,
+    Blueprint,
+    EnergyLaws,
+    Formulation,
+    Link,
+    Term,
+)
 from wpmec_pyomo.primal._scaling import Scaling
 from wpmec_pyomo.problem._values import Array
 
@@ -82,7 +91,7 @@ def _read_factor(model: Any) -> Array:
 def _relative_rate(laws: Any, term: Term, start: float = 1.0, highest: float | None = None) -> Any:
     """A variable of at least ℓ/t, with ℓ and t in their typical sizes."""
     rate = laws.relative_rate.add()
-    rate.bounds, rate.value = (0, highest), start
+    rate.bounds, rate.value = (0, highest), START_SHARE * start
     carried = rate * term.seconds / term.typical_seconds
     laws.add_component(term.name, Constraint(expr=term.bits / term.typical_bits <= carried))
     return rate

@@ -13,6 +13,9 @@ from wpmec_pyomo.problem._values import Array
 
 SPAN, FULL = BASES = ("span", "full")
 SLOTS = OFFLOAD_SLOT, COMPUTE_SLOT, DOWNLOAD_SLOT = (1, 2, 3)
+# Loads and rates start this far below their typical sizes. From outside the energy budgets,
+# Ipopt can end at a point that it calls locally infeasible.
+START_SHARE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
