@@ -31,6 +31,7 @@ FORMS = {
     "spaces round the sign": (SPACED, {}),
     "spaces round the sign and between columns": (SPACED.replace(",", "   "), {}),
     "pairs": (written("{0!r},{1!r}"), PAIRS),
+    "pairs with a header": ("g_re,g_im," * 4 + "\n" + written("{0!r},{1!r}"), PAIRS),
     "pairs between spaces": (written("{0!r} {1!r}", "  "), PAIRS),
     "pairs with decimal commas": (written("{0!r};{1!r}", ";").replace(".", ","), PAIRS),
     "semicolons with decimal commas": (written(between=";").replace(".", ","), {}),
@@ -85,6 +86,8 @@ REFUSALS = {
     "line 1, column 1: is empty": (CLEAN.replace(FIRST, ""), {}),
     "could be one number or two; separate": (written("{0!r} {1:+}i", " "), {}),
     "could be one number or two; use decimal": (written("{0!r}").replace(".", ","), {}),
+    "'(0.5)' is not a finite number": (CLEAN.replace(FIRST, "(0.5)"), {}),
+    "line 1, column 2: is headed 'Re2'": ("Re1,Re2,Im1,Im2\n" + written("{0!r}"), PAIRS),
     "holds no numbers": ("# nothing\n", {}),
 }
 

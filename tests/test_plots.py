@@ -72,5 +72,8 @@ def test_plot_needs_only_the_summary(wpmec, refused, tmp_path):
     (tmp_path / "run" / "summary.csv").rename(tmp_path / "copy" / "summary.csv")
     assert wpmec("plot", "copy").status == 0
     assert (tmp_path / "copy/plot.png").read_bytes() == (tmp_path / "run/plot.png").read_bytes()
+    with (tmp_path / "copy" / "summary.csv").open("a") as summary:
+        summary.write(",,,\nTotal,10,,123\n")
+    refused(["plot", "copy"], "summary.csv: line 9: needs a scheme")
     (tmp_path / "copy" / "summary.csv").write_text("value;scheme\n1;joint\n")
     refused(["plot", "copy"], "summary.csv: lacks the columns")

@@ -10,7 +10,7 @@ import wpmec_pyomo as wp
 
 
 def test_the_explicit_form_survives_json(paper):
-    named = paper.replace(names=["phone", None, "Küche", None])
+    named = paper.replace(names=["phone", None, "Küche\u3000👩\u200d🔬", None])
     assert wp.Scenario.from_dict(json.loads(json.dumps(named.to_dict()))) == named != paper
 
 

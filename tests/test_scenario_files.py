@@ -52,7 +52,7 @@ def test_a_name_in_a_code_page_is_read_with_a_warning(tmp_path, caplog):
     text = PAPER_TEXT.replace("[user]", '[user]\nname = "Küche"')
     (tmp_path / "s.toml").write_bytes(text.encode("cp1252"))
     assert wp.load_scenario(tmp_path / "s.toml").labels[0] == "Küche"
-    assert "Windows-1252" in caplog.text
+    assert "code page cp1252" in caplog.text
 
 
 def changed(old, new):
@@ -70,6 +70,8 @@ REFUSALS = {
     "max_power: must be finite": changed('"3 W"', "nan"),
     "bandwidth: must be finite": JSON_TEXT.replace('"1 MHz"', "NaN"),
     "user: has both": changed("[user]", "[user]\nenergy_channel = [1, 1, 1, 1]"),
+    "line 1: not valid JSON: remove the comma": '{"seed": 1,}',
+    "line 1: not valid TOML: use plain spaces": "seed =\xa01",
     "is empty": "\n",
     "is not a text file": "\0\0\0\0a",
     "is nested more than": '{"user": ' + "[" * 100_000,

@@ -66,7 +66,7 @@ class ArrayFile:
         if (format_name := binary_format(path)) is None:
             if self.variable is not None:
                 raise ScenarioError("is a text file, which has no variables; remove variable")
-            return read_text_table(read_text(path), self.skip_columns), True
+            return read_text_table(read_text(path), self.skip_columns, self.layout == "pairs"), True
         if self.skip_columns:
             raise ScenarioError("is not a text file; remove skip_columns")
         with variables_of(path, format_name) as variables:

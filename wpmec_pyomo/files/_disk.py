@@ -1,6 +1,7 @@
 """The one place where text is decoded, and where files are written."""
 
 import codecs
+import locale
 import logging
 import os
 import re
@@ -65,13 +66,15 @@ def _decode(raw: bytes, path: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise ScenarioError(f"is not valid {encoding} at byte {error.start}") from None
-    text = raw.decode("cp1252", errors="replace")
+    code_page = own if (own := locale.getencoding()).startswith("cp") else "cp1252"
+    text = raw.decode(code_page, errors="replace")
     # Units and signs are the same in most code pages, but the letters of a name are not.
     if "\0" not in text and re.search(r"(?m)^[^#%\n]*?[^\x00-\x7f\xa0µ°–]", text):
         logger.warning(
-            "%s is not UTF-8, so it was read as Windows-1252. If a name looks wrong, "
-            "save the file as UTF-8.",
+            "%s is not UTF-8, so it was read in the code page %s. If its text looks wrong, "
+            "save it as UTF-8.",
             path,
+            code_page,
         )
     return text
 

@@ -27,7 +27,10 @@ def parse_json(text: str) -> dict[str, Any]:
     try:
         document = json.loads(text, object_pairs_hook=_without_duplicates)
     except json.JSONDecodeError as error:
-        raise ScenarioError(f"line {error.lineno}: not valid JSON: {error.msg}") from None
+        comma = text[: error.pos].rstrip().endswith(",") and text[error.pos :][:1] in ("}", "]")
+        cause = "remove the comma before this bracket" if comma else error.msg
+        rest = shown(text[error.pos : error.pos + 60].partition("\n")[0])
+        raise ScenarioError(f"line {error.lineno}: not valid JSON: {cause}: {rest}") from None
     except RecursionError:
         raise TooLargeError(_TOO_DEEP) from None
     except ValueError as error:
@@ -56,6 +59,8 @@ def _toml_message(message: str, text: str) -> str:
     line = lines[number - 1].strip()
     if cause.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
         cause = "this key or table is given twice"
+    elif "\xa0" in line.partition('"')[0]:
+        cause = "use plain spaces, not no-break ones"
     elif re.search("[“”‘’]", line):
         cause = 'use straight quotes (")'
     elif re.search(r"=\s*[-+−]?\d+,\d", line):

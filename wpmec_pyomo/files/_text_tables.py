@@ -18,11 +18,12 @@ _ERROR_CELL = r"#(?:N/A|NV|DIV/0!|NUM!|REF!|VALUE!|NAME\?|NULL!|#{3,}[,;\t])"
 _COMMENT = re.compile(rf"""^\W?(?:%|//).*|(?:^"?|\s)(?!{_ERROR_CELL})#.*""")
 _MISSING = re.compile(rf"(?i)[(+-]*(?:nan|inf|infinity|n/?a|null|none)\b|{_ERROR_CELL}")
 _WORDS = re.compile(r"^[^\W\d]|[^\W\d]{2}")
+_PART = re.compile(r"(?i)(?<![a-z])(re|real|im|imag|imaginary)(?![a-z])")
 _DATE = re.compile(r"(19|20)\d\d(-\d\d){0,2}")
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) +(?=[+-]? ?[\d.]+(?:[eE][+-]?\d+)?[ijIJ])")
 
 
-def read_text_table(text: str, skip_columns: int | None) -> Array:
+def read_text_table(text: str, skip_columns: int | None, paired: bool) -> Array:
     """The matrix is real unless some cell is written as a complex number."""
     lines = [
         (number, stripped)
@@ -42,6 +43,8 @@ def read_text_table(text: str, skip_columns: int | None) -> Array:
         if rows or not _is_heading(cells, whole):
             rows.append((number, cells))
             require_at_most(entries := entries + len(cells), MAX_ARRAY_ENTRIES, "numbers")
+        elif paired:
+            _refuse_unpaired_header(number, cells)
     if not rows or not rows[0][1]:
         raise ScenarioError("holds no numbers" + (" after skip_columns" if skip_columns else ""))
     _refuse_unclear_commas(rows, delimiter)
@@ -79,6 +82,18 @@ def _is_heading(cells: list[str], whole: list[str]) -> bool:
     judged = [cell for cell in cells or whole if cell and not _DATE.fullmatch(cell)]
     words = sum(bool(_WORDS.search(cell)) and not _MISSING.match(cell) for cell in judged)
     return 2 * words > len(judged)
+
+
+def _refuse_unpaired_header(number: int, cells: list[str]) -> None:
+    """MATLAB's [real(G) imag(G)] has the shape of pairs, and only its header tells."""
+    named = [_PART.findall(cell) for cell in cells]
+    if all(len(parts) == 1 for parts in named):
+        for column, (part,) in enumerate(named):
+            if part.lower().startswith("im") != column % 2:
+                raise ScenarioError(
+                    f"line {number}, column {column + 1}: is headed {shown(cells[column])}, but "
+                    'layout = "pairs" needs each real column followed by its imaginary one'
+                )
 
 
 def _numbers(number: int, cells: list[str], first: tuple[int, list[str]]) -> list[complex]:

@@ -15,7 +15,8 @@ _COMPLEX = re.compile(
 def parse_complex(text: str) -> complex:
     """Read "1e-3+2e-4i", "1e-3+-2e-4i", "(1e-3+2e-4j)", "1 - 2i", "2j" or a real number."""
     body = " ".join(plain_signs(text).split())
-    if body[:1] == "(" and body[-1:] == ")":
+    # Round a real number, brackets are a spreadsheet's minus sign, and so are not dropped.
+    if body[:1] == "(" and body[-1:] == ")" and re.search("[ijIJ]", body):
         body = body[1:-1].strip()
     match = _COMPLEX.fullmatch(body) if 0 < len(body) < 200 else None
     # A lone "i" or "j" is far more often a column's name than a number.

@@ -90,7 +90,7 @@ class _Parser:
         return checked
 
     def value(self, key: str, given: Any) -> Any:
-        if given is UNREAD:
+        if given is UNREAD or (key == "name" and given is None):
             return None
         if isinstance(given, Recording):
             return given

@@ -1,6 +1,7 @@
 """What each key of a scenario may hold, and hints for the usual slips."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Complex, Integral, Real
@@ -20,6 +21,8 @@ from wpmec_pyomo.problem._limits import (
 )
 
 Array = NDArray[Any]
+# Control codes, line breaks, overrides of the writing direction, and halves of a character.
+_NOT_PLAIN_TEXT = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,7 @@ def read_text(given: object) -> str:
 
 def read_name(given: object) -> str:
     name = read_text(given)
-    if len(name) > 200 or not "".join(name.split(" ")).replace("\xa0", "").isprintable():
+    if len(name) > 200 or _NOT_PLAIN_TEXT.search(name):
         raise ScenarioError("must be one line of at most 200 printable characters")
     return name
 

@@ -10,7 +10,7 @@ from wpmec_pyomo.problem._solution import Solution
 from wpmec_pyomo.studies._folder import RECORD, SUMMARY, read_record
 from wpmec_pyomo.studies._plot_solution import plot_solution, solution_figure_size
 from wpmec_pyomo.studies._plot_tables import plot_convergence, plot_profile, plot_sweep
-from wpmec_pyomo.studies._tables import SUMMARY_NUMBERS, read_table
+from wpmec_pyomo.studies._tables import read_summary, read_table
 
 COMPARISON, CONVERGENCE = "comparison.csv", "convergence.csv"
 _FORMATS = (".png", ".pdf", ".svg")
@@ -39,9 +39,7 @@ def _redraw_one(folder: Path) -> list[Path]:
 def draw_sweep(folder: Path) -> list[Path]:
     if (folder / RECORD).exists():
         read_record(folder / RECORD)
-    return _draw(
-        plot_sweep, read_table(folder / SUMMARY, ["scheme"], SUMMARY_NUMBERS), folder / "plot"
-    )
+    return _draw(plot_sweep, read_summary(folder / SUMMARY), folder / "plot")
 
 
 def draw_comparison(folder: Path) -> list[Path]:

@@ -1,5 +1,6 @@
 """The saved tables of a sweep."""
 
+import math
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
@@ -7,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from wpmec_pyomo.files._disk import PathLike, write_text
 from wpmec_pyomo.problem._errors import ScenarioError, located
+from wpmec_pyomo.problem._settings import SCHEMES
 from wpmec_pyomo.studies._cross_check import DISAGREE
 from wpmec_pyomo.studies._folder import CROSS_CHECK, RECORD, RESULTS, SUMMARY, read_record
 
 if TYPE_CHECKING:
     import pandas as pd
 
-SUMMARY_NUMBERS = ("value", "mean_bits", "ci_low", "ci_high")
+_SUMMARY_NUMBERS = ("value", "mean_bits", "ci_low", "ci_high")
 
 
 def write_table(path: Path, table: "pd.DataFrame") -> None:
@@ -31,7 +33,7 @@ def read_table(
     exactly: dict[str, Any] = {"float_precision": "round_trip"} if is_old else {}
     with located(path):
         try:
-            table = pd.read_csv(path, **exactly)
+            table = pd.read_csv(path, **exactly).dropna(how="all")
         except (OSError, ValueError) as error:
             raise ScenarioError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
         if missing := [name for name in (*labels, *numbers) if name not in table]:
@@ -44,6 +46,17 @@ def read_table(
     return table
 
 
+def read_summary(path: Path, *further_columns: str) -> "pd.DataFrame":
+    table = read_table(path, ("scheme", *further_columns), _SUMMARY_NUMBERS)
+    whole = table["scheme"].isin(SCHEMES) & (table[["value", "mean_bits"]].abs() < math.inf).all(
+        axis=1
+    )
+    if table.empty or not whole.all():
+        line = 2 if table.empty else whole.idxmin() + 2
+        raise ScenarioError(f"{path}: line {line}: needs a scheme, a value and its mean_bits")
+    return table
+
+
 class Sweep:
     """The pandas tables of a finished study. It comes from `sweep`, `figures` or `load_sweep`."""
 
@@ -51,7 +64,7 @@ class Sweep:
         self.folder: Path | None = folder
         """Where the tables are saved, unless the sweep was run without a folder."""
         self._results_path = folder.absolute() / RESULTS
-        self.summary = read_table(folder / SUMMARY, ("scheme", "uncertified"), SUMMARY_NUMBERS)
+        self.summary = read_summary(folder / SUMMARY, "uncertified")
         """A row for each value and scheme: the mean, the paired gains, and 95 % intervals."""
         self.cross_check = read_table(folder / CROSS_CHECK, ["verdict"])
         """The rows that were solved again through Pyomo."""
