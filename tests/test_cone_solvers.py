@@ -131,6 +131,13 @@ def test_a_fixed_integer_or_factor_is_a_constant(solver):
     assert optimum_of(solver, m) == near(0.5)
 
 
+def test_a_variable_may_appear_twice_or_cancel(solver):
+    m = new_model()
+    m.cone = PSDCone([[0.5 * m.x + 1.5 * m.x, 2 + m.y - m.y], [2, 1]])
+    m.goal = pyo.Objective(expr=m.x + m.x)
+    assert optimum_of(solver, m) == near(4)
+
+
 def test_scaling_factors_are_invisible(solver):
     m = linear_model()
     plain = optimum_of(solver, m), m.x.value, m.dual[m.above]

@@ -9,6 +9,11 @@ import wpmec_pyomo as wp
 
 
 def main() -> None:
+    command("solve")
+    # First, because a child's peak memory starts from that of the process that forks it.
+    for arguments in (["--help"], ["solve"]):
+        seconds, megabytes = zip(*(command(*arguments) for _ in range(5)), strict=True)
+        print(f"wpmec {arguments[0]}: {statistics.median(seconds):.2f} s, {max(megabytes):.0f} MB")
     wp.solve(wp.load_scenario())
     print(f"{'N':>4}{'K':>5}{'ms/draw':>11}{'peak MB':>9}  iterations  certified")
     for helpers, draws in ((3, 200), (30, 20), (300, 2)):
@@ -25,9 +30,6 @@ def main() -> None:
                 f"{antennas:4}{helpers:5}{1e3 * seconds / draws:11.3f}{peak:9.2f}"
                 f"{min(steps):6} to {max(steps):<4}{certified:5}/{draws}"
             )
-    for arguments in (["--help"], ["solve"]):
-        seconds, megabytes = zip(*(command(*arguments) for _ in range(5)), strict=True)
-        print(f"wpmec {arguments[0]}: {statistics.median(seconds):.2f} s, {max(megabytes):.0f} MB")
 
 
 if __name__ == "__main__":

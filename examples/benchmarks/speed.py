@@ -11,11 +11,19 @@ from collections import defaultdict
 
 import cvxpy_peer
 import numpy as np
+import pyomo.environ as pyo
 
 import wpmec_pyomo as wp
+import wpmec_pyomo.plugins
 
 ROUNDS = 10
 AFRESH, OWN_TIME = "CVXPY + Clarabel, built for each draw", "Clarabel's own time within that"
+
+
+def step_by_step(scenario: wp.Scenario) -> wp.Solution:
+    model = wp.build_model(scenario)
+    pyo.SolverFactory("clarabel").solve(model)
+    return wp.read_solution(model)
 
 
 def main(draws: int = 1000) -> None:
@@ -28,6 +36,7 @@ def main(draws: int = 1000) -> None:
         AFRESH: cvxpy_peer.solve_afresh,
         "CVXPY + Clarabel, compiled once": compiled.solve,
         "conic + Clarabel: build, solve, certify": lambda s: wp.solve(s, "conic", "clarabel"),
+        "conic + Clarabel, in three public steps": step_by_step,
         "dual, solve in a loop": wp.solve,
     }
     all_at_once = {

@@ -1,5 +1,6 @@
 """The adapter for Clarabel."""
 
+from functools import lru_cache
 from typing import Any
 
 import clarabel
@@ -44,7 +45,7 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
     offset = np.empty_like(program.offset)
     offset[positions] = program.offset
     size = len(program.cost)
-    data = (csc_matrix((size, size)), program.cost, program.matrix(positions), offset)
+    data = (_no_quadratic_cost(size), program.cost, program.matrix(positions), offset)
     settings = _settings(controls)
     try:
         solver = clarabel.DefaultSolver(*data, _cones(program), settings)
@@ -71,6 +72,11 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
             outcome = Outcome.TIME_LIMIT
     x, duals = np.array(answer.x), np.array(answer.z)[positions]
     return ConeResult(outcome, word, x, duals, answer.iterations, answer.solve_time)
+
+
+@lru_cache(maxsize=8)
+def _no_quadratic_cost(size: int) -> csc_matrix:
+    return csc_matrix((size, size))
 
 
 def _settings(controls: Controls) -> Any:

@@ -25,7 +25,7 @@ class Kind(IntEnum):
 
 
 class Affine(NamedTuple):
-    """constant + Σ coefficients·x[columns]."""
+    """constant + Σ coefficients·x[columns], with no column twice."""
 
     columns: Sequence[int] = ()
     coefficients: Sequence[float] = ()
@@ -93,7 +93,10 @@ class ConeProgram:
         """The constraint matrix, with row i moved to positions[i] if they are given."""
         rows = self._rows if positions is None else positions[self._rows]
         shape = (len(self.offset), len(self.cost))
-        return csc_matrix((self._entries, (rows, self._columns)), shape=shape)
+        # Sorted here, since SciPy's conversion from triplets costs a tenth of a small solve.
+        order = np.lexsort((rows, self._columns))
+        starts = np.searchsorted(self._columns[order], np.arange(shape[1] + 1))
+        return csc_matrix((self._entries[order], rows[order], starts), shape=shape)
 
     def of_kind(self, kind: Kind) -> list[Block]:
         return [block for block in self.blocks if block.kind == kind]

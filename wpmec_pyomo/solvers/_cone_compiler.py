@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import native_numeric_types
-from pyomo.repn import generate_standard_repn
 
 from wpmec_pyomo.backends._program import Affine, Array, Block, ConeProgram, Kind, lower_triangle
 from wpmec_pyomo.cones import ExpCone, PowerCone, PSDCone
+from wpmec_pyomo.solvers._linear_terms import NotAffineError, linear_terms
 from wpmec_pyomo.solvers._model_parts import ModelParts
 
 _CONSTANT_SLACK = 1e-12
@@ -32,7 +32,8 @@ class CompiledModel:
         self._conic = [(cone, self._add_cone(cone)) for cone in parts.cones]
         for column, (variable, unit) in enumerate(zip(self.variables, self._units, strict=True)):
             lower, upper = variable.bounds
-            self._add_range(variable, Affine([column], [unit]), lower, upper, 1 / unit)
+            if lower is not None or upper is not None:
+                self._add_range(variable, Affine([column], [unit]), lower, upper, 1 / unit)
         # Neither solver takes a program without rows or columns; a dummy gives it both.
         count = len(self.variables)
         if not (count and self._blocks):
@@ -75,27 +76,22 @@ class CompiledModel:
         return column
 
     def _affine(self, expression: Any, owner: Any) -> Affine:
-        if type(expression) in native_numeric_types:
-            row = Affine(constant=float(expression))
-        elif expression.is_variable_type() and not expression.fixed:
-            column = self._column(expression)
-            return Affine([column], [self._units[column]])
-        else:
-            try:
-                form = generate_standard_repn(expression, quadratic=False)
-                constant = float(form.constant)
-            except (ArithmeticError, TypeError, ValueError) as error:
-                raise self.parts.refusal(owner, f"cannot be evaluated: {error}") from error
-            if form.nonlinear_expr is not None:
-                raise self.parts.refusal(
-                    owner, "is not affine; write it with the cones in wpmec_pyomo.cones"
-                )
-            columns = [self._column(variable) for variable in form.linear_vars]
-            terms = zip(form.linear_coefs, columns, strict=True)
-            row = Affine(columns, [c * self._units[column] for c, column in terms], constant)
-        if not math.isfinite(sum(row.coefficients) + row.constant):
+        if type(expression) in native_numeric_types and math.isfinite(expression):
+            return Affine(constant=float(expression))
+        try:
+            terms, constant = linear_terms(expression)
+        except NotAffineError:
+            reason = "is not affine; write it with the cones in wpmec_pyomo.cones"
+            raise self.parts.refusal(owner, reason) from None
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise self.parts.refusal(owner, f"cannot be evaluated: {error}") from error
+        columns, coefficients = [], []
+        for coefficient, variable in terms:
+            columns.append(column := self._column(variable))
+            coefficients.append(coefficient * self._units[column])
+        if not math.isfinite(sum(coefficients) + constant):
             raise self.parts.refusal(owner, "holds NaN or infinity")
-        return row
+        return Affine(columns, coefficients, constant)
 
     def _row_factor(self, part: Any, row: Affine) -> float:
         """The modeller's factor, or else one that brings the largest coefficient to 1."""
