@@ -37,6 +37,15 @@ def test_dual_certifies_widely_varied_scenarios(scheme):
     assert {solution.status for solution in found} == {"optimal"}
 
 
+@pytest.mark.parametrize("draw", [21, 91])
+def test_split_survives_a_start_from_which_ipopt_finds_no_feasible_point(draw):
+    random = np.random.default_rng(1)
+    *_, scenario = (wide_scenario(random) for _ in range(draw + 1))
+    solution = wp.solve(scenario, "split")
+    assert solution.status == "optimal"
+    assert solution.total_bits == close(wp.solve(scenario).total_bits)
+
+
 def zeroed(array, index):
     array = array.copy()
     array[index] = 0

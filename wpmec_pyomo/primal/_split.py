@@ -33,6 +33,13 @@ from wpmec_pyomo.solvers._base import Answer
 _MAX_ROUNDS = 300
 _PATIENCE = 40
 _IPOPT_PREFIX = "ipopt."
+# Shares of the usual start, tried in turn. Left to itself, Ipopt would push the smaller ones
+# back out of the budgets.
+_STARTS: tuple[tuple[float, dict[str, Any]], ...] = (
+    (1.0, {}),
+    (0.1, {"mu_init": 1e-4, "bound_push": 1e-6}),
+    (1e-3, {"mu_strategy": "adaptive", "bound_push": 1e-6}),
+)
 
 
 def solve(scenario: Scenario, settings: Settings) -> Solution:
@@ -131,12 +138,11 @@ class _LoadProblem:
     def solve(self, factor: Array, energy: Array) -> Outcomes:
         batch, scheme = self.batch, self.runner.settings.scheme
         self.model.harvested.store_values(dict(enumerate(energy.tolist())))
-        # An interior-point method starts badly from an optimum, so each solve starts afresh:
-        # from the typical sizes or, if that fails, from far inside the budgets.
-        for share in (1.0, 0.1, 1e-3):
+        # An interior-point method starts badly from an optimum, so each solve starts afresh.
+        for share, tuning in _STARTS:
             for variable, value in self.start:
                 variable.set_value(share * value, skip_validation=True)
-            self.answer = self.runner.solve(self.solver, self.model, self.options, None)
+            self.answer = self.runner.solve(self.solver, self.model, tuning | self.options, None)
             if self.answer.outcome in (Outcome.OPTIMAL, Outcome.TIME_LIMIT):
                 break
         points, prices = no_points(batch), None

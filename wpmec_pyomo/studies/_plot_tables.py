@@ -61,7 +61,7 @@ def plot_sweep(summary: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
     if 0 < 100 * summary["value"].min() <= summary["value"].max():
         axes.set_xscale("log")
     elif (summary["value"] % 1 == 0).all():
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.set_ylim(bottom=0)
     uncertified = int(summary["uncertified"].sum()) if "uncertified" in summary else 0
     _legend(axes, title=f"{uncertified:,} solves not certified" if uncertified else None)
