@@ -46,6 +46,12 @@ def test_split_survives_a_start_from_which_ipopt_finds_no_feasible_point(draw):
     assert solution.total_bits == close(wp.solve(scenario).total_bits)
 
 
+def test_split_with_scs_converges_where_the_cuts_are_almost_parallel():
+    solution = wp.solve(wp.load_scenario(seed=2), "split", "scs")
+    assert solution.status == "optimal"
+    assert solution.iterations < 30
+
+
 def zeroed(array, index):
     array = array.copy()
     array[index] = 0

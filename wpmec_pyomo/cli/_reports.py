@@ -182,7 +182,9 @@ def sweep(found: "Sweep") -> None:
         cells = [_interval(row.mean_bits, row.ci_high) for row in own.itertuples()]
         for scheme in schemes[1:]:
             name = f"gain_over_{scheme.replace('-', '_')}"
-            cells.append(_interval(own[name].iloc[0], own[f"{name}_ci_high"].iloc[0]))
+            gain, high = own[name].iloc[0], own[f"{name}_ci_high"].iloc[0]
+            is_rounding = abs(gain) <= 1e-12 * own["mean_bits"].max()
+            cells.append("0" if is_rounding else _interval(gain, high))
         rows.append([engineering(value, unit) if unit else f"{value:g}", *cells])
     print(f"Mean bits with 95 % intervals, over {_count(summary['draws'].iloc[0], 'draw')}")
     _table([parameter, *schemes, *(f"gain over {scheme}" for scheme in schemes[1:])], rows)

@@ -16,7 +16,7 @@ from wpmec_pyomo.primal._nlp import SMOOTH_LAWS
 from wpmec_pyomo.primal._parts import Beams, Blueprint, Formulation
 from wpmec_pyomo.primal._reading import read_loads, read_prices
 from wpmec_pyomo.primal._runner import Runner
-from wpmec_pyomo.primal._scaling import Scaling
+from wpmec_pyomo.primal._scaling import Scaling, emphasis
 from wpmec_pyomo.primal._schemes import apply_scheme
 from wpmec_pyomo.problem._allocation import Points, psd_factor
 from wpmec_pyomo.problem._batch import Batch
@@ -61,7 +61,7 @@ def solve(scenario: Scenario, settings: Settings) -> Solution:
             centre, last_gain = query, round_number
         best = _combined(batch, best, found, scheme)
         if found.total_bits[0] > 0:
-            beams.add_cut(found, energy)
+            beams.add_cut(found, energy, improved)
         proposal = None if best.certified(settings.tolerance)[0] else beams.solve(best.gap[0])
         if proposal is not None:
             prices = usable_prices(batch, beams.blended_prices())
@@ -154,34 +154,52 @@ class _LoadProblem:
 
 
 class _BeamProblem:
-    """The real PSD block under the cuts so far."""
+    """The real PSD block under the cuts so far.
+
+    Near the optimum the cuts are almost parallel, which stalls SCS. So they are written as
+    departures from the cut at the best Q: θ = v̄ + λ̄·(E − Ē) − shortfall.
+    """
 
     def __init__(self, blueprint: Blueprint, runner: Runner) -> None:
         self.blueprint, self.runner = blueprint, runner
         self.solver = runner.solver(str(runner.settings.solver))
         self.answer: Answer | None = None
         self.cut_prices: list[Array] = []
-        model = self.model = ConcreteModel("beams")
-        add_frame(model, blueprint)
-        add_psd_block(model, blueprint)
-        model.energy, model.theta = Var(model.nodes), Var()
-        model.delivery = Constraint(model.nodes, rule=lambda m, k: m.energy[k] == m.harvested[k])
-        model.cuts = ConstraintList()
-        model.bound = Objective(expr=model.theta, sense=maximize)
-        model.scaling_factor[model.theta] = 1 / blueprint.scaling.total_bits
+        m = self.model = ConcreteModel("beams")
+        add_frame(m, blueprint)
+        add_psd_block(m, blueprint)
+        m.best_bits = Param(mutable=True, initialize=0.0)
+        m.best_price = Param(m.nodes, mutable=True, initialize=0.0)
+        m.best_energy = Param(m.nodes, mutable=True, initialize=0.0)
+        m.change, m.shortfall = Var(m.nodes), Var()
+        m.delivery = Constraint(
+            m.nodes, rule=lambda _, k: m.best_energy[k] + m.change[k] == m.harvested[k]
+        )
+        m.cuts = ConstraintList()
+        gain = sum(m.best_price[k] * m.change[k] for k in m.nodes) - m.shortfall
+        m.gain = Objective(expr=gain, sense=maximize)
+        m.scaling_factor[m.gain] = 1 / blueprint.scaling.total_bits
         for k, joules in enumerate(blueprint.scaling.energy.tolist()):
-            model.scaling_factor[model.energy[k]] = 1 / joules
+            m.scaling_factor[m.change[k]] = 1 / joules
 
-    def add_cut(self, found: Outcomes, energy: Array) -> None:
-        model, prices = self.model, found.energy_prices[0]
-        worth = sum(price * model.energy[k] for k, price in enumerate(prices.tolist()))
-        model.cuts.add(model.theta - worth <= float(found.total_bits[0] - prices @ energy))
+    def add_cut(self, found: Outcomes, energy: Array, is_best: bool) -> None:
+        m, prices, bits = self.model, found.energy_prices[0], float(found.total_bits[0])
+        if is_best:
+            m.best_bits = bits
+            m.best_price.store_values(dict(enumerate(prices.tolist())))
+            m.best_energy.store_values(dict(enumerate(energy.tolist())))
+        listed = list(enumerate(prices.tolist()))
+        height = bits - float(prices @ energy) + sum(p * m.best_energy[k] for k, p in listed)
+        tilt = sum((m.best_price[k] - p) * m.change[k] for k, p in listed)
+        m.cuts.add(tilt - m.shortfall <= height - m.best_bits)
         self.cut_prices.append(prices)
 
     def solve(self, gap: float) -> Array | None:
         """The next Q, found only as accurately as the present gap calls for."""
         if not self.cut_prices:
             return None
+        typical_shortfall = self.blueprint.scaling.total_bits * float(emphasis(gap))
+        self.model.scaling_factor[self.model.shortfall] = 1 / typical_shortfall
         settings, accuracy = self.runner.settings, float(np.clip(gap / 100, 1e-11, 1e-4))
         options: dict[str, Any] = {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": 5000}
         if settings.solver != "scs":
