@@ -11,6 +11,7 @@ import numpy as np
 
 import wpmec_pyomo as wp
 
+ROUNDS = 3
 DISTANCES = [2, 5]
 SCHEMES = ("joint", "equal-time", "local-only")
 
@@ -45,9 +46,11 @@ def main(solves: int = 3_000_000) -> None:
     small, large = sweep(100_000, 2)[1], sweep(1_000_000, 2)[1]
     print(f"peak memory: {small:.0f} MB at 1e5 solves, {large:.0f} MB at 1e6: {large / small:.2f}")
     wp.solve(wp.load_scenario())
-    before, one = bare_seconds(solves), sweep(solves, 1)[0]
-    bare, two = (before + bare_seconds(solves)) / 2, sweep(solves, 2)[0]
-    print(f"{solves:,} solves: bare {bare:.1f} s, one worker {one:.1f} s, two workers {two:.1f} s")
+    rounds = []
+    for _ in range(ROUNDS):  # In turns, because a machine's speed drifts.
+        rounds.append((bare_seconds(solves), sweep(solves, 1)[0], sweep(solves, 2)[0]))
+        print("bare {:.1f} s, one worker {:.1f} s, two {:.1f} s".format(*rounds[-1]), flush=True)
+    bare, one, two = np.sum(rounds, axis=0)
     print(f"sweep over bare solves: {one / bare:.2f}; two workers over one: {one / two:.2f}")
 
 

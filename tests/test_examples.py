@@ -1,0 +1,63 @@
+import json
+import re
+import runpy
+import sys
+
+import casadi
+import matplotlib.pyplot as plt
+import pytest
+from support import ROOT, close
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.fixture
+def printed(capsys, monkeypatch, tmp_path):
+    def run(name):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def numbers(pattern, text):
+    return [float(number) for number in re.findall(pattern, text)]
+
+
+def test_swapping_solvers_gives_one_answer(printed, optimum):
+    bits = numbers(r"optimal +(\S+) bits", printed("swap_solvers.py"))
+    assert bits == close([optimum.total_bits] * 4)
+
+
+def test_a_cpu_cap_gives_the_same_answer_in_both_formulations(printed, optimum):
+    text = printed("cpu_frequency_cap.py")
+    conic, nlp = numbers(r"restricted +(\S+) bits", text)
+    assert conic == close(nlp)
+    assert conic < 0.99 * optimum.total_bits
+    assert numbers(r"(\S+) MHz", text) == [50, 50]
+
+
+def test_the_nl_file_solves_to_the_optimum(printed, optimum):
+    (unit,) = numbers(r"by (\S+) to get bits", printed("write_nl.py"))
+    (nl := casadi.NlpBuilder()).import_nl("wpmec.nl")
+    problem = {"x": casadi.vertcat(*nl.x), "f": nl.f, "g": casadi.vertcat(*nl.g)}
+    solver = casadi.nlpsol("nl", "ipopt", problem)
+    found = solver(x0=nl.x_init, lbx=nl.x_lb, ubx=nl.x_ub, lbg=nl.g_lb, ubg=nl.g_ub)
+    assert -unit * float(found["f"]) == close(optimum.total_bits)
+
+
+def test_the_lovasz_number_of_the_pentagon(printed):
+    assert numbers(r" (\S+)\n", printed("lovasz_theta.py")) == close([5**0.5] * 2)
+
+
+def test_the_notebook_runs(monkeypatch):
+    monkeypatch.chdir(EXAMPLES)
+    names = {}
+    for cell in json.loads((EXAMPLES / "tour.ipynb").read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    plt.close("all")
+    assert names["solution"].status == "optimal"
+    assert names["study"].ok
