@@ -3,8 +3,6 @@
 from importlib import import_module
 from types import ModuleType
 
-CONE_SOLVERS = ("scs", "clarabel")
-
 
 def backend(name: str) -> ModuleType:
     return import_module(f"wpmec_pyomo.backends._{name}")
