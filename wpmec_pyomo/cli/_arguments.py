@@ -29,11 +29,13 @@ _OPTIONS = {
     "file": _option(
         "a scenario in TOML or JSON (default: the paper's setting)", nargs="?", metavar="FILE"
     ),
-    "--method": _option("default: dual, or the method that --solver implies", choices=METHODS),
+    "--method": _option("how to solve (default: dual, or what --solver implies)", choices=METHODS),
     "--solver": _option(
         "scs or clarabel for conic and split; ipopt or another Pyomo solver for nlp", metavar="NAME"
     ),
-    "--scheme": _option("default: joint", choices=SCHEMES, default=JOINT),
+    "--scheme": _option(
+        "the full design, or a benchmark (default: joint)", choices=SCHEMES, default=JOINT
+    ),
     "--tolerance": _option(
         f"the relative gap to prove (default: {DEFAULT_TOLERANCE:g})",
         type=float,
@@ -102,7 +104,13 @@ def parser() -> argparse.ArgumentParser:
         "run every method and solver on the same input, and cross-check them",
         "file --scheme --tolerance --seed --time-limit --json",
     )
-    compare.add_argument("--draws", type=int, default=1, metavar="N", help="default: 1")
+    compare.add_argument(
+        "--draws",
+        type=int,
+        default=1,
+        metavar="N",
+        help="how many fading or recorded draws (default: 1)",
+    )
     compare.add_argument("--out", metavar="DIR", help="save the tables and plots in this folder")
 
     check = command(
@@ -119,7 +127,11 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument(
         "result", metavar="RESULT", help=".json or .mat with bits, slots and covariance"
     )
-    check.add_argument("--scheme", choices=SCHEMES, help="default: the result's, or else joint")
+    check.add_argument(
+        "--scheme",
+        choices=SCHEMES,
+        help="what to judge it by (default: the result's, or else joint)",
+    )
 
     sweep = command(
         "sweep",

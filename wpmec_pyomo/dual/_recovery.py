@@ -49,7 +49,7 @@ def solve_recovery(lagrangian: "Lagrangian", found: "Response") -> Points:
     bits = np.append(found.local_bits, caps * x[entries + 1 :])
     # The repair stretches these slots, which are those of one bit, to fill the block.
     slots = np.where(found.rates > 0, per_second(np.ones(1), found.rates), 0.0)
-    slots *= duration / np.maximum(slots.sum(axis=1, keepdims=True), 1e-300)
+    slots = duration * per_second(slots, slots.sum(axis=1, keepdims=True))
     factor = batch.span[0][0] @ factor_of_entries(x[:entries] * lagrangian.power)
     return Points(bits[None], slots[None], factor[None])
 
