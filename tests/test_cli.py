@@ -89,6 +89,12 @@ def test_a_saved_result_opens_whole_and_checks_as_optimal(wpmec, tmp_path, name,
         assert (done.status, done.err, json.loads(done.out)["scheme"]) == (0, "", "equal-time")
 
 
+def test_a_result_too_large_to_read_back_is_not_written(refused, tmp_path):
+    (tmp_path / "s.json").write_text(json.dumps(paper_tables(antennas=2300)))
+    refused(["solve", "s.json", "--out", "r.json"], "r.json: ", "save it as .mat")
+    assert not (tmp_path / "r.json").exists()
+
+
 def test_matlab_gets_plain_complex_matrices(wpmec, paper):
     wpmec("solve", "--out", "r.mat")
     saved, solution = loadmat("r.mat"), wp.solve(paper)

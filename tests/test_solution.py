@@ -83,6 +83,12 @@ def test_a_stored_status_is_not_taken_on_trust(optimum):
     assert short.gap == close(0.01)
 
 
+@pytest.mark.parametrize("damage", [{"history": [1]}, {"timings": {"build": 10**400}}])
+def test_a_damaged_record_of_the_run_is_refused(optimum, damage):
+    with pytest.raises(wp.ScenarioError, match="not as to_dict writes it"):
+        wp.Solution.from_dict(optimum.to_dict() | damage)
+
+
 def test_a_newer_format_is_refused(optimum):
     with pytest.raises(wp.ScenarioError, match=r"format_version: .*upgrade"):
         wp.Solution.from_dict(optimum.to_dict() | {"format_version": 2})

@@ -12,15 +12,22 @@ from wpmec_pyomo.files._containers import ARRAY, STRUCT, TEXT
 from wpmec_pyomo.files._disk import PathLike, replacing, write_text
 from wpmec_pyomo.files._documents import parse_json, read_document
 from wpmec_pyomo.problem._allocation import Allocation
-from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, located
-from wpmec_pyomo.problem._result_format import allocation_from_dict, check_result_version
+from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, TooLargeError, located
+from wpmec_pyomo.problem._limits import MAX_TEXT_BYTES
+from wpmec_pyomo.problem._result_format import (
+    allocation_from_dict,
+    check_result_version,
+    complex_fields,
+    plain_fields,
+)
 from wpmec_pyomo.problem._scenario import Scenario
 from wpmec_pyomo.problem._solution import Solution
 from wpmec_pyomo.problem._values import plain_key
 
-_REST = "details_json"
+_REST, _CHANNELS = "details_json", "energy_channels"
+_JSON_BYTES_PER_PAIR = 54
 _VECTORS = ("bits", "energy_prices")
-_READ_BACK = (*_VECTORS, "slots", "covariance", "covariance_factor", "scheme", "status", _REST)
+_READ_BACK = (*_VECTORS, "slots", "covariance", "covariance_factor", "scheme", "status")
 
 
 def require_result_name(path: PathLike) -> None:
@@ -39,6 +46,7 @@ def save_solution(solution: Solution, path: PathLike) -> None:
     require_result_name(path)
     match Path(path).suffix.lower():
         case ".json":
+            _require_readable_json(solution, path)
             write_text(path, to_json(solution.to_dict()))
         case ".mat":
             _save_matlab(solution, path)
@@ -49,27 +57,34 @@ def save_solution(solution: Solution, path: PathLike) -> None:
             write_text(path, table.to_csv(lineterminator="\n"))
 
 
+def _require_readable_json(solution: Solution, path: PathLike) -> None:
+    nodes, antennas = solution.scenario.energy_channels.shape
+    pairs = antennas * (antennas + nodes + 2 * solution.allocation.factor.shape[1])
+    if pairs * _JSON_BYTES_PER_PAIR > MAX_TEXT_BYTES:
+        raise TooLargeError(f"{path}: would be too large to read back as JSON; save it as .mat")
+
+
 def _save_matlab(solution: Solution, path: PathLike) -> None:
     import scipy.io
 
-    data = solution.to_dict()
-    matrices = {
-        "covariance": solution.covariance,
-        "covariance_factor": solution.allocation.factor,
-        "beams": solution.beams,
-        "slots": solution.slots,
-    }
-    rest = {key: value for key, value in data.items() if key not in matrices}
-    nested = ("scenario", "timings", "model_size", "history")
+    fields, scenario = plain_fields(solution), solution.scenario
     plain = {
         key: value if isinstance(value, str) else np.array([] if value is None else value, float)
-        for key, value in rest.items()
-        if key not in nested
+        for key, value in fields.items()
+        if key not in ("timings", "model_size", "history")
     }
-    scenario = solution.scenario
-    channels = {"energy_channels": scenario.energy_channels, "link_gains": scenario.link_gains}
+    matrices = complex_fields(solution) | {
+        "slots": solution.slots,
+        _CHANNELS: scenario.energy_channels,
+        "link_gains": scenario.link_gains,
+    }
+    # The text leaves the large matrices to their variables.
+    tables = scenario.to_dict()
+    for node in (tables["user"], *tables["helpers"]):
+        del node["energy_channel"]
     with replacing(path) as stream:
-        scipy.io.savemat(stream, plain | matrices | channels | {_REST: json.dumps(rest)})
+        rest = json.dumps(fields | {"scenario": tables})
+        scipy.io.savemat(stream, plain | matrices | {_REST: rest})
 
 
 def load_solution(path: PathLike) -> Solution:
@@ -111,7 +126,8 @@ def _from_arrays(path: Path, format_name: str) -> dict[str, Any]:
         variables: Any = found
         if len(found) == 1 and (only := next(iter(found.values()))).kind == STRUCT:
             variables = only.open()
-        variables = _lower_keys({k: v for k, v in variables.items() if plain_key(k) in _READ_BACK})
+        wanted = (*_READ_BACK, _REST, _CHANNELS) if _REST in variables else _READ_BACK
+        variables = _lower_keys({k: v for k, v in variables.items() if plain_key(k) in wanted})
         for key, item in variables.items():
             if item.kind not in (ARRAY, TEXT):
                 raise ScenarioError(f"{key}: is {item}, not an array or a character vector")
@@ -120,7 +136,18 @@ def _from_arrays(path: Path, format_name: str) -> dict[str, Any]:
         if key in data and sum(size > 1 for size in np.shape(data[key])) <= 1:
             data[key] = np.ravel(data[key])
     with located(_REST):
-        return parse_json(str(data.pop(_REST, "{}"))) | data
+        rest = parse_json(str(data.pop(_REST, "{}")))
+        if "scenario" in rest:
+            _restore_channels(rest["scenario"], data.pop(_CHANNELS, None))
+    return rest | data
+
+
+def _restore_channels(tables: Any, channels: Any) -> None:
+    try:
+        for node, channel in zip((tables["user"], *tables["helpers"]), channels, strict=True):
+            node["energy_channel"] = channel
+    except (KeyError, TypeError, ValueError):
+        raise ScenarioError(f"its scenario needs {_CHANNELS}, with a row for each node") from None
 
 
 def stored_scenario(path: PathLike, data: Mapping[str, Any]) -> Scenario | None:

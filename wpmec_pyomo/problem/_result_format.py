@@ -36,14 +36,20 @@ _PLAIN = (
 
 
 def result_to_dict(solution: Solution) -> dict[str, Any]:
+    pairs = {key: complex_to_pairs(matrix) for key, matrix in complex_fields(solution).items()}
+    return plain_fields(solution) | pairs | {"scenario": solution.scenario.to_dict()}
+
+
+def plain_fields(solution: Solution) -> dict[str, Any]:
+    versions = {"format_version": RESULT_VERSION, "package_version": version("wpmec-pyomo")}
+    return versions | {key: strict_json(getattr(solution, key)) for key in _PLAIN}
+
+
+def complex_fields(solution: Solution) -> dict[str, Array]:
     return {
-        "format_version": RESULT_VERSION,
-        "package_version": version("wpmec-pyomo"),
-        **{key: strict_json(getattr(solution, key)) for key in _PLAIN},
-        "beams": complex_to_pairs(solution.beams),
-        "covariance": complex_to_pairs(solution.covariance),
-        "covariance_factor": complex_to_pairs(solution.allocation.factor),
-        "scenario": solution.scenario.to_dict(),
+        "beams": solution.beams,
+        "covariance": solution.covariance,
+        "covariance_factor": solution.allocation.factor,
     }
 
 
@@ -141,5 +147,5 @@ def _run(data: Mapping[str, Any]) -> Run:
                 for row in data.get("history", ())
             ),
         )
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, LookupError, OverflowError, TypeError, ValueError):
         raise ScenarioError("timings, model_size or history is not as to_dict writes it") from None
