@@ -28,7 +28,8 @@ def parse_json(text: str) -> dict[str, Any]:
         document = json.loads(text, object_pairs_hook=_without_duplicates)
     except json.JSONDecodeError as error:
         comma = text[: error.pos].rstrip().endswith(",") and text[error.pos :][:1] in ("}", "]")
-        cause = "remove the comma before this bracket" if comma else error.msg
+        comma |= "trailing comma" in error.msg  # Python 3.13 finds it by itself.
+        cause = "remove the comma before the closing bracket" if comma else error.msg
         rest = shown(text[error.pos : error.pos + 60].partition("\n")[0])
         raise ScenarioError(f"line {error.lineno}: not valid JSON: {cause}: {rest}") from None
     except RecursionError:

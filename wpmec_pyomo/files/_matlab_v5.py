@@ -41,7 +41,7 @@ def v5_variables(stream: IO[bytes]) -> dict[str, Item]:
 
 def _load(name: str, alone: io.BytesIO, shape: tuple[int, ...]) -> Any:
     require_modest(shape)
-    raw = alone.getbuffer()
+    raw = memoryview(alone.getvalue())
     order = "<" if raw[126:128] == b"IM" else ">"
     for kind, body in _elements(raw[_HEADER_BYTES:], order):
         if kind == _COMPRESSED:
