@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import CASES, SCHEMES, case_scenario, close
+from support import CASES, SCHEMES, case_scenario, close, with_entry
 
 import wpmec_pyomo as wp
 
@@ -15,12 +15,6 @@ def test_the_optimum_is_accepted(paper, optimum):
     assert proof.proves_optimal(1e-10)
     assert proof.total_bits == optimum.total_bits
     assert proof.upper_bound == optimum.upper_bound
-
-
-def with_entry(array, index, value):
-    array = array.copy()
-    array[index] = value
-    return array
 
 
 INFEASIBLE = {

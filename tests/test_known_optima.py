@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from support import CASES, PAIRS, SCHEMES, assert_feasible, case_scenario, close, wide_scenario
+from support import CASES, PAIRS, SCHEMES, assert_feasible, case_scenario, close, with_entry
+from wide_scenarios import wide_scenario
 
 import wpmec_pyomo as wp
 
@@ -52,19 +53,13 @@ def test_split_with_scs_converges_where_the_cuts_are_almost_parallel():
     assert solution.iterations < 30
 
 
-def zeroed(array, index):
-    array = array.copy()
-    array[index] = 0
-    return array
-
-
 DEGENERATE = {
     "zero power": lambda s: s.replace(max_power=0),
-    "zero user channel": lambda s: s.replace(energy_channels=zeroed(s.energy_channels, 0)),
+    "zero user channel": lambda s: s.replace(energy_channels=with_entry(s.energy_channels, 0, 0)),
     "all channels zero": lambda s: s.replace(energy_channels=0 * s.energy_channels),
     "all links zero": lambda s: s.replace(link_gains=[0, 0, 0]),
     "all helpers unpowered": lambda s: s.replace(
-        energy_channels=zeroed(s.energy_channels, slice(1, None))
+        energy_channels=with_entry(s.energy_channels, slice(1, None), 0)
     ),
 }
 

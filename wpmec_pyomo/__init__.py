@@ -56,7 +56,7 @@ __all__ = [
 
 def _load(name: str) -> Any:
     if name == "__version__":
-        return import_module("importlib.metadata").version("wpmec-pyomo")
+        return import_module(f"{__name__}.problem._version").package_version()
     for module, names in _HOMES.items():
         if name in names:
             globals()[name] = found = getattr(import_module(f"{__name__}.{module}"), name)

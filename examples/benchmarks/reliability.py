@@ -8,34 +8,12 @@ import common  # noqa: F401  # isort: skip
 import sys
 
 import numpy as np
+from wide_scenarios import wide_scenario
 
 import wpmec_pyomo as wp
 
 SCHEMES = ("joint", "equal-time", "local-only")
 OTHERS = ("ellipsoid", "conic scs", "conic clarabel", "nlp ipopt", "split scs", "split clarabel")
-
-
-def wide_scenario(random: np.random.Generator) -> wp.Scenario:
-    """Rayleigh fading, with every other value log-uniform over orders of magnitude."""
-
-    def between(low: float, high: float, *shape: int) -> np.ndarray:
-        return np.exp(random.uniform(np.log(low), np.log(high), shape))
-
-    antennas, helpers = random.choice([1, 2, 4, 8]), random.integers(1, 8)
-    nodes = helpers + 1
-    fading = random.normal(size=(nodes, antennas, 2)) @ [1, 1j] / np.sqrt(2)
-    return wp.Scenario(
-        block_duration=between(1e-4, 10),
-        max_power=between(0.01, 100),
-        bandwidth=between(1e4, 1e8),
-        result_ratio=between(1e-3, 3),
-        harvest_efficiency=between(0.1, 1, nodes),
-        capacitance=between(1e-29, 1e-25, nodes),
-        cycles_per_bit=between(50, 1e4, nodes),
-        noise_power=between(1e-14, 1e-8, nodes),
-        energy_channels=fading * np.sqrt(1e-3 / between(1, 30, nodes, 1) ** 3),
-        link_gains=random.exponential(size=helpers) * 1e-3 / between(0.5, 50, helpers) ** 3,
-    )
 
 
 def main(many: int = 10_000, few: int = 100) -> None:

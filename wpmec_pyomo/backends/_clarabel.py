@@ -40,6 +40,10 @@ _OUTCOMES = {
 }
 
 
+def tolerances(accuracy: float) -> dict[str, float]:
+    return dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
+
+
 def solve(program: ConeProgram, controls: Controls) -> ConeResult:
     positions = _row_positions(program)
     offset = np.empty_like(program.offset)

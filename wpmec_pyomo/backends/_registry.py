@@ -1,4 +1,4 @@
-"""The adapters by name. Each has `VERSION` and `solve`, and is imported when first used."""
+"""The adapters by name. Each has `VERSION`, `tolerances` and `solve`, and loads when used."""
 
 from importlib import import_module
 from types import ModuleType

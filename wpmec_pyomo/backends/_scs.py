@@ -26,6 +26,10 @@ _OUTCOMES = {
 _GUESSES = (scs.SOLVED_INACCURATE, scs.INFEASIBLE_INACCURATE, scs.UNBOUNDED_INACCURATE)
 
 
+def tolerances(accuracy: float) -> dict[str, float]:
+    return {"eps_abs": accuracy, "eps_rel": accuracy}
+
+
 def solve(program: ConeProgram, controls: Controls) -> ConeResult:
     settings = {**_DEFAULTS, "verbose": controls.verbose, **controls.options}
     if controls.time_limit is not None:

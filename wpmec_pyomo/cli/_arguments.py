@@ -6,6 +6,7 @@ from typing import Any
 
 from wpmec_pyomo.methods._table import METHODS
 from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, JOINT, SCHEMES
+from wpmec_pyomo.problem._version import package_version
 
 _ABOUT = "Optimal wireless powered cooperative computation, with a proof for every answer."
 _EXIT = "Exit status: 0 done; 1 not certified, or methods disagree; 2 bad input."
@@ -70,9 +71,7 @@ _OPTIONS = {
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
-
-        print(f"wpmec-pyomo {version('wpmec-pyomo')}")
+        print(f"wpmec-pyomo {package_version()}")
         parser.exit()
 
 

@@ -118,7 +118,8 @@ def score(found: "Score") -> None:
 
 
 def comparison(found: "Comparison", scenario: "Scenario", scheme: str) -> None:
-    rows: list[Any] = found.to_dict()["rows"]
+    tables = found.to_dict()
+    rows = tables["rows"]
     draws = rows[-1]["draw"] + 1
     print(_setting(scenario, scheme) + (f", {draws:,} draws" if draws > 1 else ""), end="\n\n")
     if draws == 1:
@@ -132,7 +133,7 @@ def comparison(found: "Comparison", scenario: "Scenario", scheme: str) -> None:
         )
     else:
         header = "method,solver,certified,worst gap,median iterations,median time"
-        _table(header.split(","), map(_summary_row, found.to_dict()["summary"]), left=2)
+        _table(header.split(","), map(_summary_row, tables["summary"]), left=2)
         print()
     if found.disagreements:
         print("The methods disagree.")

@@ -21,7 +21,7 @@ from wpmec_pyomo.problem._values import Array
 if TYPE_CHECKING:
     from wpmec_pyomo.dual._steps import Lagrangian, Response
 
-_CONTROLS = Controls(dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11))
+_CONTROLS = Controls(_clarabel.tolerances(1e-11))
 
 
 def solve_recovery(lagrangian: "Lagrangian", found: "Response") -> Points:

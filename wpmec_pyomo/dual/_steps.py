@@ -53,7 +53,7 @@ class Lagrangian:
         self.helpers = batch.link_gains.shape[1]
         self.working = batch.usable[0] & (scheme != LOCAL_ONLY)
         self.duration, self.power = batch.duration.item(), batch.power.item()
-        self.gains = (batch.duration * batch.efficiency * batch.channel_gains)[0]
+        self.gains = batch.joules_per_watt[0]
         self.directions = batch.span[1][0]
         self.noise = np.array([batch.offload_noise[0], batch.reply_noise[0]])
         self.nats = np.array([batch.offload_nats[0], batch.reply_nats[0]])

@@ -1,5 +1,6 @@
 """The tables [channels] and [link_gains]: from a file's array to one value for each node."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -84,14 +85,12 @@ def _option(key: str, given: Any) -> Any:
         return values.read_text(str(given) if isinstance(given, Path) else given)
     if values.plain_key(given) in _NAMED_AXES:
         return _NAMED_AXES[values.plain_key(given)]
-    try:
-        return int(
-            require_choice("axis", str(values.read_count(given, -3)), map(str, range(-3, 3)))
-        )
-    except ScenarioError:
-        raise ScenarioError(
-            f'expected "first", "middle", "last" or an axis counted from 0, not {shown(given)}'
-        ) from None
+    with suppress(ScenarioError):
+        if (axis := values.read_count(given, least=-3)) < 3:
+            return axis
+    raise ScenarioError(
+        f'expected "first", "middle", "last" or an axis counted from 0, not {shown(given)}'
+    )
 
 
 def energy_channels(

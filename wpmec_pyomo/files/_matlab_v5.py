@@ -47,7 +47,7 @@ def _load(name: str, alone: io.BytesIO, shape: tuple[int, ...]) -> Any:
         if kind == _COMPRESSED:
             ((kind, body),) = _elements(_inflated(body, order), order)
         _check_matrix(body, order, 1)
-    return _wrap(scipy.io.loadmat(io.BytesIO(raw))[name]).open()
+    return _wrap(scipy.io.loadmat(alone)[name]).open()
 
 
 def _inflated(body: memoryview, order: str) -> memoryview:

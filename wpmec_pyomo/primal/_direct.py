@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomo.core import ConcreteModel
 
+from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.primal._model import FORMULATIONS, add_problem
 from wpmec_pyomo.primal._parts import Blueprint
 from wpmec_pyomo.primal._reading import read_points, read_prices
@@ -43,19 +44,17 @@ def solve(scenario: Scenario, settings: Settings) -> Solution:
             outcome = settle(batch, read_points(model), read_prices(model), settings)
         else:
             outcome = settle(batch, no_points(batch), None, settings)
-        if best is None or outcome.gap[0] < best[0].gap[0]:
-            best = outcome, answer
-        history.append(
-            (runner.iterations or 0, best[0].total_bits.item(), best[0].upper_bound.item())
-        )
-        exhausted = (runner.iterations or 0) >= (settings.max_iterations or float("inf"))
-        if best[0].certified(settings.tolerance)[0] or exhausted or runner.out_of_time:
+        if best is None or outcome.gap[0] < best.gap[0]:
+            best, best_answer = outcome, answer
+        iterations = runner.iterations or 0
+        history.append((iterations, best.total_bits.item(), best.upper_bound.item()))
+        exhausted = iterations >= (settings.max_iterations or float("inf"))
+        if best.certified(settings.tolerance)[0] or exhausted or runner.out_of_time:
             break
-        scaling = estimate.around(batch, outcome if outcome.gap[0] < 0.5 else best[0])
+        scaling = estimate.around(batch, outcome if outcome.gap[0] < 0.5 else best)
     assert best is not None
-    return solutions([scenario], best[0], settings, [runner.run(best[1], history=tuple(history))])[
-        0
-    ]
+    run = runner.run(best_answer, history=tuple(history))
+    return solutions([scenario], best, settings, [run])[0]
 
 
 def solver_tuning(settings: Settings, attempt: int) -> dict[str, Any]:
@@ -63,9 +62,9 @@ def solver_tuning(settings: Settings, attempt: int) -> dict[str, Any]:
     accuracy = max(min(settings.tolerance, 1e-4) * 10.0 ** -(2 + attempt), 1e-13)
     if settings.solver == "scs":
         steps = {"max_iters": 10_000 * (1 + attempt), "acceleration_lookback": 10 * (attempt == 2)}
-        return {"eps_abs": accuracy, "eps_rel": accuracy, **steps}
+        return backend("scs").tolerances(accuracy) | steps
     if settings.solver == "clarabel":
-        return dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
+        return backend("clarabel").tolerances(accuracy)
     if settings.solver == "ipopt":
         return {"tol": accuracy, "max_iter": 500}
     return {}

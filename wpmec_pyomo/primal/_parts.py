@@ -37,8 +37,7 @@ class Blueprint:
     @property
     def gains(self) -> list[float]:
         """Each node's joules for a watt along its direction."""
-        batch = self.batch
-        return (batch.duration * batch.efficiency * batch.channel_gains)[0].tolist()
+        return self.batch.joules_per_watt[0].tolist()
 
     @property
     def power_unit(self) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo.core import ConcreteModel, Constraint, ConstraintList, Objective, Param, Var, maximize
 
 from wpmec_pyomo.backends._program import Outcome
+from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.primal._conic import add_psd_block, read_psd_block
 from wpmec_pyomo.primal._model import add_frame, add_problem
 from wpmec_pyomo.primal._nlp import SMOOTH_LAWS
@@ -201,9 +202,11 @@ class _BeamProblem:
         typical_shortfall = self.blueprint.scaling.total_bits * float(emphasis(gap))
         self.model.scaling_factor[self.model.shortfall] = 1 / typical_shortfall
         settings, accuracy = self.runner.settings, float(np.clip(gap / 100, 1e-11, 1e-4))
-        options: dict[str, Any] = {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": 5000}
-        if settings.solver != "scs":
-            options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), min(accuracy, 1e-8))
+        tolerances = backend(str(settings.solver)).tolerances
+        if settings.solver == "scs":
+            options = tolerances(accuracy) | {"max_iters": 5000}
+        else:
+            options = tolerances(min(accuracy, 1e-8))
         for name, value in settings.solver_options.items():
             if not name.startswith(_IPOPT_PREFIX):
                 options[name] = value

@@ -60,6 +60,11 @@ class Batch:
         return squared_size(self.channels).sum(axis=-1)
 
     @cached_property
+    def joules_per_watt(self) -> Array:
+        """What each node harvests from a watt along its own direction."""
+        return self.duration * self.efficiency * self.channel_gains
+
+    @cached_property
     def most_energy(self) -> Array:
         """What each node would harvest if all the power were beamed at it."""
         return self.duration * self.power * self.efficiency * self.channel_gains

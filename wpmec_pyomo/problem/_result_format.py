@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from wpmec_pyomo.problem._solution import (
     Solution,
 )
 from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.problem._version import package_version
 
 RESULT_VERSION = 1
 _PLAIN = (
@@ -41,7 +41,7 @@ def result_to_dict(solution: Solution) -> dict[str, Any]:
 
 
 def plain_fields(solution: Solution) -> dict[str, Any]:
-    versions = {"format_version": RESULT_VERSION, "package_version": version("wpmec-pyomo")}
+    versions = {"format_version": RESULT_VERSION, "package_version": package_version()}
     return versions | {key: strict_json(getattr(solution, key)) for key in _PLAIN}
 
 

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Iterator
 from functools import cache
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from wpmec_pyomo.problem._scenario import draw
 from wpmec_pyomo.problem._settings import Settings
 from wpmec_pyomo.problem._solution import OPTIMAL
 from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.problem._version import package_version
 
 CSV_HEADER = "value,draw,scheme,status,total_bits,upper_bound,gap,user_bits\n"
 _COLUMNS = ("status", "total_bits", "upper_bound", "gap", "bits")
@@ -60,11 +60,6 @@ def places(study: Study, length: int) -> Iterator[Place]:
     for point in range(len(study.values)):
         for first in range(0, study.draws, length):
             yield Place(point, range(first, min(first + length, study.draws)))
-
-
-@cache
-def package_version() -> str:
-    return version("wpmec-pyomo")
 
 
 @cache

@@ -16,8 +16,9 @@ from wpmec_pyomo.methods._table import make_settings, require_size
 from wpmec_pyomo.problem._errors import ScenarioError, located
 from wpmec_pyomo.problem._limits import require_at_most
 from wpmec_pyomo.problem._values import read_count
+from wpmec_pyomo.problem._version import package_version
 from wpmec_pyomo.studies import _cross_check, _workers
-from wpmec_pyomo.studies._chunks import CSV_HEADER, Task, package_version, places
+from wpmec_pyomo.studies._chunks import CSV_HEADER, Task, places
 from wpmec_pyomo.studies._folder import CROSS_CHECK, RESULTS, SUMMARY, Folder
 from wpmec_pyomo.studies._progress import progress_bar
 from wpmec_pyomo.studies._redraw import draw_sweep

@@ -44,9 +44,9 @@ def local(workers: int) -> Iterator[Run]:
         env=dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     )
 
-    def submit(function: Any, task: Task) -> Any:
+    def submit(task: Task) -> Any:
         with _interrupt_held():
-            return pool.submit(function, task)
+            return pool.submit(run_task, task)
 
     def first_done(futures: set[Any]) -> set[Any]:
         with _interrupt_held():
@@ -108,9 +108,9 @@ def cluster(scheduler: Any) -> Iterator[Run]:
                 "`dask scheduler`, and give the address that it prints"
             ) from None
 
-    def submit(function: Any, task: Task) -> Any:
+    def submit(task: Task) -> Any:
         # A closure keeps Dask from looking inside the task for others to run.
-        return client.submit(lambda: function(task), key=f"wpmec-{os.urandom(12).hex()}")
+        return client.submit(lambda: run_task(task), key=f"wpmec-{os.urandom(12).hex()}")
 
     def first_done(futures: set[Any]) -> set[Any]:
         # distributed.wait works only with the default client, which this need not be.
@@ -140,13 +140,13 @@ def cluster(scheduler: Any) -> Iterator[Run]:
 
 def _windowed(
     tasks: Iterator[Task],
-    submit: Callable[..., Any],
+    submit: Callable[[Task], Any],
     first_done: Callable[[set[Any]], set[Any]],
     width: Callable[[], int],
 ) -> Iterator[tuple[Place, Chunk]]:
     pending: set[Any] = set()
     while True:
-        pending |= {submit(run_task, t) for t in islice(tasks, max(width() - len(pending), 0))}
+        pending |= {submit(task) for task in islice(tasks, max(width() - len(pending), 0))}
         if not pending:
             return
         pending -= (done := first_done(pending))
