@@ -79,7 +79,7 @@ MISTAKES = [
     (with_device(noise_power=-60), 'for decibels write "-60 dBm"'),
     (with_device(harvest_efficiency=60), 'for a percentage write "60 %"'),
     ({"devices": {}}, "devices.capacitance: missing"),
-    ({"format_version": 2}, "upgrade wpmec-pyomo"),
+    ({"format_version": 99}, "upgrade wpmec-pyomo"),
 ]
 
 

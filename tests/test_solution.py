@@ -91,7 +91,7 @@ def test_a_damaged_record_of_the_run_is_refused(optimum, damage):
 
 def test_a_newer_format_is_refused(optimum):
     with pytest.raises(wp.ScenarioError, match=r"format_version: .*upgrade"):
-        wp.Solution.from_dict(optimum.to_dict() | {"format_version": 2})
+        wp.Solution.from_dict(optimum.to_dict() | {"format_version": 99})
 
 
 def test_the_frame_has_a_row_for_each_node(optimum):

@@ -14,14 +14,14 @@ if TYPE_CHECKING:
     from wpmec_pyomo.methods._arrays import ArraySolution, solve_arrays
     from wpmec_pyomo.methods._check import Score, check
     from wpmec_pyomo.methods._solve import solve, solve_many
+    from wpmec_pyomo.physics._allocation import Allocation
     from wpmec_pyomo.primal._abstract import abstract_model
     from wpmec_pyomo.primal._model import build_model
     from wpmec_pyomo.primal._reading import read_solution
-    from wpmec_pyomo.problem._allocation import Allocation
-    from wpmec_pyomo.problem._certificate import Certificate, certify
-    from wpmec_pyomo.problem._errors import ScenarioError, TooLargeError
-    from wpmec_pyomo.problem._scenario import Scenario
-    from wpmec_pyomo.problem._solution import Solution
+    from wpmec_pyomo.proof._certificate import Certificate, certify
+    from wpmec_pyomo.results._solution import Solution
+    from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError
+    from wpmec_pyomo.scenario._scenario import Scenario
     from wpmec_pyomo.studies._compare import Comparison, compare
     from wpmec_pyomo.studies._sweep import figures, sweep
     from wpmec_pyomo.studies._tables import Sweep, load_sweep
@@ -35,11 +35,11 @@ _HOMES = {
     "primal._abstract": ("abstract_model",),
     "primal._model": ("build_model",),
     "primal._reading": ("read_solution",),
-    "problem._allocation": ("Allocation",),
-    "problem._certificate": ("Certificate", "certify"),
-    "problem._errors": ("ScenarioError", "TooLargeError"),
-    "problem._scenario": ("Scenario",),
-    "problem._solution": ("Solution",),
+    "physics._allocation": ("Allocation",),
+    "proof._certificate": ("Certificate", "certify"),
+    "scenario._errors": ("ScenarioError", "TooLargeError"),
+    "scenario._scenario": ("Scenario",),
+    "results._solution": ("Solution",),
     "studies._compare": ("Comparison", "compare"),
     "studies._sweep": ("figures", "sweep"),
     "studies._tables": ("Sweep", "load_sweep"),
@@ -56,7 +56,7 @@ __all__ = [
 
 def _load(name: str) -> Any:
     if name == "__version__":
-        return import_module(f"{__name__}.problem._version").package_version()
+        return import_module(f"{__name__}.scenario._version").package_version()
     for module, names in _HOMES.items():
         if name in names:
             globals()[name] = found = getattr(import_module(f"{__name__}.{module}"), name)

@@ -11,7 +11,7 @@ DONE, NOT_CERTIFIED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     from wpmec_pyomo.cli import _commands
     from wpmec_pyomo.cli._arguments import parser
-    from wpmec_pyomo.problem._errors import ScenarioError
+    from wpmec_pyomo.scenario._errors import ScenarioError
 
     options = parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):

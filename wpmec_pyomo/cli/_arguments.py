@@ -5,8 +5,9 @@ import json
 from typing import Any
 
 from wpmec_pyomo.methods._table import METHODS
-from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, JOINT, SCHEMES
-from wpmec_pyomo.problem._version import package_version
+from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES
+from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE
+from wpmec_pyomo.scenario._version import package_version
 
 _ABOUT = "Optimal wireless powered cooperative computation, with a proof for every answer."
 _EXIT = "Exit status: 0 done; 1 not certified, or methods disagree; 2 bad input."
@@ -35,7 +36,7 @@ _OPTIONS = {
         "scs or clarabel for conic and split; ipopt or another Pyomo solver for nlp", metavar="NAME"
     ),
     "--scheme": _option(
-        "the full design, or a benchmark (default: joint)", choices=SCHEMES, default=JOINT
+        "the full design, or a benchmark (default: joint)", choices=PAPER_SCHEMES, default=JOINT
     ),
     "--tolerance": _option(
         f"the relative gap to prove (default: {DEFAULT_TOLERANCE:g})",
@@ -128,7 +129,7 @@ def parser() -> argparse.ArgumentParser:
     )
     check.add_argument(
         "--scheme",
-        choices=SCHEMES,
+        choices=PAPER_SCHEMES,
         help="what to judge it by (default: the result's, or else joint)",
     )
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import wpmec_pyomo as wp
 from wpmec_pyomo.cli import _reports as reports
 from wpmec_pyomo.files import _results, _scenarios
-from wpmec_pyomo.problem._errors import ScenarioError, located, require_choice
-from wpmec_pyomo.problem._result_format import allocation_from_dict
-from wpmec_pyomo.problem._settings import JOINT, SCHEMES
+from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES
+from wpmec_pyomo.results._result_format import allocation_from_dict
+from wpmec_pyomo.scenario._errors import ScenarioError, located, require_choice
 
 
 def _note(message: str) -> None:
@@ -47,7 +47,7 @@ def solve(options: Namespace) -> bool:
     if options.json:
         print(_results.to_json(solution.to_dict()), end="")
     else:
-        benchmarks = SCHEMES[SCHEMES.index(solution.scheme) + 1 :]
+        benchmarks = PAPER_SCHEMES[PAPER_SCHEMES.index(solution.scheme) + 1 :]
         reports.solution(solution, [wp.solve(scenario, scheme=scheme) for scheme in benchmarks])
     if solution.advice:
         _note(solution.advice)
@@ -88,7 +88,9 @@ def check(options: Namespace) -> bool:
         _note(f"Note: {options.result} was solved for another scenario, seed or draw than this.")
     with located(options.result):
         allocation = allocation_from_dict(data, scenario)
-        scheme = options.scheme or require_choice("scheme", data.get("scheme", JOINT), SCHEMES)
+        scheme = options.scheme or require_choice(
+            "scheme", data.get("scheme", JOINT), PAPER_SCHEMES
+        )
     score = wp.check(scenario, allocation, scheme, options.tolerance)
     if options.json:
         print(_results.to_json(score.to_dict()), end="")

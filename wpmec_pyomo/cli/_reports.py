@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from rich.cells import cell_len
 
-from wpmec_pyomo.problem._units import engineering
-from wpmec_pyomo.problem._values import QUANTITIES
+from wpmec_pyomo.scenario._units import engineering
+from wpmec_pyomo.scenario._values import QUANTITIES
 
 if TYPE_CHECKING:
     from wpmec_pyomo import Comparison, Scenario, Score, Solution, Sweep

@@ -8,13 +8,13 @@ import numpy as np
 
 from wpmec_pyomo.backends._clarabel import VERSION
 from wpmec_pyomo.dual._steps import Lagrangian
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._normalised import Normalised
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._settings import Settings
-from wpmec_pyomo.problem._solution import Run, Solution
-from wpmec_pyomo.problem._values import Array
-from wpmec_pyomo.problem._verdict import no_points, settle, solutions
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._normalised import Normalised
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import Run, Solution
+from wpmec_pyomo.results._verdict import no_points, settle, solutions
+from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.scenario._values import Array
 
 # The recovery error can be the square root of the dual's, so the search may have to go far on.
 _ACCURACIES = (1e-9, 1e-12, 1e-14, 1e-16)

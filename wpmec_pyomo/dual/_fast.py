@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.problem._allocation import Points
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._certificate import Outcomes, certify_batch
-from wpmec_pyomo.problem._normalised import Normalised
-from wpmec_pyomo.problem._repair import repair
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._settings import EQUAL_TIME, LOCAL_ONLY, Settings
-from wpmec_pyomo.problem._solution import Run, Solution
-from wpmec_pyomo.problem._values import Array
-from wpmec_pyomo.problem._verdict import solutions, usable_prices
+from wpmec_pyomo.physics._allocation import Points
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._normalised import Normalised
+from wpmec_pyomo.physics._schemes import EQUAL_TIME, LOCAL_ONLY
+from wpmec_pyomo.proof._certificate import Outcomes, certify_batch
+from wpmec_pyomo.proof._repair import repair
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import Run, Solution
+from wpmec_pyomo.results._verdict import solutions, usable_prices
+from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.scenario._values import Array
 
 # (share of the tolerance to aim at, caution, iterations). The first proves nearly everything.
 _ATTEMPTS = ((1.0, 0.0, 60), (1e-2, 0.5, 150), (1e-4, 1.0, 300))

@@ -13,10 +13,10 @@ import numpy as np
 
 from wpmec_pyomo.backends import _clarabel
 from wpmec_pyomo.backends._program import Affine, Block, ConeProgram, Controls, Kind, lower_triangle
-from wpmec_pyomo.problem._allocation import Points
-from wpmec_pyomo.problem._energy import bit_scales, per_second
-from wpmec_pyomo.problem._hermitian import factor_of_entries, received_weights, upper_triangle
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics._allocation import Points
+from wpmec_pyomo.physics._energy import bit_scales, per_second
+from wpmec_pyomo.physics._hermitian import factor_of_entries, received_weights, upper_triangle
+from wpmec_pyomo.scenario._values import Array
 
 if TYPE_CHECKING:
     from wpmec_pyomo.dual._steps import Lagrangian, Response

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.problem._allocation import Allocation, Points, finite_array
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._errors import ScenarioError, require_choice
-from wpmec_pyomo.problem._profit import Costs, best_exponent, equal_time_rate
-from wpmec_pyomo.problem._repair import repair
-from wpmec_pyomo.problem._scenario import Scenario, require_scenario
-from wpmec_pyomo.problem._settings import EQUAL_TIME, JOINT, LOCAL_ONLY, SCHEMES
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics._allocation import Allocation, Points, finite_array
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._profit import Costs, best_exponent, equal_time_rate
+from wpmec_pyomo.physics._schemes import EQUAL_TIME, JOINT, LOCAL_ONLY, PAPER_SCHEMES
+from wpmec_pyomo.proof._repair import repair
+from wpmec_pyomo.scenario._errors import ScenarioError, require_choice
+from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
+from wpmec_pyomo.scenario._values import Array
 
 
 class Multipliers(NamedTuple):
@@ -135,7 +135,7 @@ class DualProblem:
         batch = Batch.of(scenario)
         if not batch.powered.item():
             raise ScenarioError("the user harvests nothing, so the optimum is 0 and has no dual")
-        self._lagrangian = Lagrangian(batch, require_choice("scheme", scheme, SCHEMES))
+        self._lagrangian = Lagrangian(batch, require_choice("scheme", scheme, PAPER_SCHEMES))
 
     def local_bits(self, multipliers: Multipliers) -> float:
         """ℓ_0 = T/√(3λ_0κ_0)."""

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from wpmec_pyomo.files._containers import Item
 from wpmec_pyomo.files._disk import opened
-from wpmec_pyomo.problem._errors import ScenarioError
-from wpmec_pyomo.problem._limits import MAX_ARRAY_FILE_BYTES
+from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._limits import MAX_ARRAY_FILE_BYTES
 
 # A module and its function, imported only when a file needs them.
 _READERS = {

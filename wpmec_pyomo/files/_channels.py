@@ -11,10 +11,10 @@ from wpmec_pyomo.files._binary import binary_format, variables_of
 from wpmec_pyomo.files._containers import choose_array
 from wpmec_pyomo.files._disk import read_text
 from wpmec_pyomo.files._text_tables import read_text_table
-from wpmec_pyomo.problem import _values as values
-from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, require_choice, shown
-from wpmec_pyomo.problem._limits import MAX_ANTENNAS, MAX_HELPERS, require_at_most
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario import _values as values
+from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, require_choice, shown
+from wpmec_pyomo.scenario._limits import MAX_ANTENNAS, MAX_HELPERS, require_at_most
+from wpmec_pyomo.scenario._values import Array
 
 _COMMON_KEYS = ("file", "variable", "draws_axis", "skip_columns", "gain")
 _KEYS = {

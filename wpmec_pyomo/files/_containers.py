@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from wpmec_pyomo.problem._errors import ScenarioError, shown, suggestion
-from wpmec_pyomo.problem._limits import MAX_ARRAY_ENTRIES, require_at_most
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._errors import ScenarioError, shown, suggestion
+from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, require_at_most
+from wpmec_pyomo.scenario._values import Array
 
 ARRAY, TEXT, CELL, STRUCT = "array", "text", "cell array", "struct"
 _STEP = re.compile(r"\{\s*(\d{1,9})\s*\}|\.(\w+)")

@@ -6,8 +6,8 @@ import h5py
 import numpy as np
 
 from wpmec_pyomo.files._containers import ARRAY, CELL, STRUCT, TEXT, Item, require_modest
-from wpmec_pyomo.problem._errors import ScenarioError
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._values import Array
 
 
 def v73_variables(stream: IO[bytes]) -> dict[str, Item]:

@@ -9,8 +9,8 @@ from typing import IO
 from numpy.lib import format as npy
 
 from wpmec_pyomo.files._containers import ARRAY, Item, require_modest
-from wpmec_pyomo.problem._errors import ScenarioError
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._values import Array
 
 
 def npy_variables(stream: IO[bytes]) -> dict[str, Item]:

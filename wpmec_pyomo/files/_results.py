@@ -11,18 +11,18 @@ from wpmec_pyomo.files._binary import binary_format, variables_of
 from wpmec_pyomo.files._containers import ARRAY, STRUCT, TEXT
 from wpmec_pyomo.files._disk import PathLike, replacing, write_text
 from wpmec_pyomo.files._documents import parse_json, read_document
-from wpmec_pyomo.problem._allocation import Allocation
-from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, TooLargeError, located
-from wpmec_pyomo.problem._limits import MAX_TEXT_BYTES
-from wpmec_pyomo.problem._result_format import (
+from wpmec_pyomo.physics._allocation import Allocation
+from wpmec_pyomo.results._result_format import (
     allocation_from_dict,
     check_result_version,
     complex_fields,
     plain_fields,
 )
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._solution import Solution
-from wpmec_pyomo.problem._values import plain_key
+from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, TooLargeError, located
+from wpmec_pyomo.scenario._limits import MAX_TEXT_BYTES
+from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.scenario._values import plain_key
 
 _REST, _CHANNELS = "details_json", "energy_channels"
 _JSON_BYTES_PER_PAIR = 54

@@ -11,13 +11,13 @@ from wpmec_pyomo.files import _channels
 from wpmec_pyomo.files._channels import ArrayFile
 from wpmec_pyomo.files._disk import PathLike, write_text
 from wpmec_pyomo.files._documents import parse_toml, read_document
-from wpmec_pyomo.problem import _scenario
-from wpmec_pyomo.problem._description import Description, Recording
-from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, located
-from wpmec_pyomo.problem._limits import MAX_ARRAY_ENTRIES, MAX_DRAWS, require_at_most
-from wpmec_pyomo.problem._parsing import FILE_TABLES, TOP_KEYS, UNREAD, parse_description
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._values import Array, plain_key, read_count, read_table
+from wpmec_pyomo.scenario import _scenario
+from wpmec_pyomo.scenario._description import Description, Recording
+from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located
+from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, MAX_DRAWS, require_at_most
+from wpmec_pyomo.scenario._parsing import FILE_TABLES, TOP_KEYS, UNREAD, parse_description
+from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.scenario._values import Array, plain_key, read_count, read_table
 
 Source = PathLike | Mapping[str, Any] | None
 Tables = dict[str, Any]

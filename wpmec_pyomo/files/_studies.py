@@ -7,9 +7,11 @@ from functools import partial
 from typing import Any
 
 from wpmec_pyomo.files._scenarios import ScenarioDocument, Source, Tables
-from wpmec_pyomo.problem import _values as values
-from wpmec_pyomo.problem._description import DEVICE_KEYS, SYSTEM_KEYS, Description
-from wpmec_pyomo.problem._errors import (
+from wpmec_pyomo.physics._schemes import PAPER_SCHEMES
+from wpmec_pyomo.results._settings import read_tolerance
+from wpmec_pyomo.scenario import _values as values
+from wpmec_pyomo.scenario._description import DEVICE_KEYS, SYSTEM_KEYS, Description
+from wpmec_pyomo.scenario._errors import (
     Mistakes,
     ScenarioError,
     located,
@@ -17,14 +19,13 @@ from wpmec_pyomo.problem._errors import (
     shown,
     suggestion,
 )
-from wpmec_pyomo.problem._limits import (
+from wpmec_pyomo.scenario._limits import (
     MAX_DRAWS,
     MAX_HELPERS,
     MAX_SWEEP_VALUES,
     require_at_most,
 )
-from wpmec_pyomo.problem._parsing import FADING_KEYS, FILE_TABLES, TOP_KEYS
-from wpmec_pyomo.problem._settings import SCHEMES, read_tolerance
+from wpmec_pyomo.scenario._parsing import FADING_KEYS, FILE_TABLES, TOP_KEYS
 
 _SWEEP_KEYS = ("parameter", "values", "draws", "schemes", "method", "solver", "tolerance")
 _COUNTS = ("antennas", "helpers", "seed")
@@ -70,7 +71,7 @@ def _study(document: ScenarioDocument, draws: int | None, seed: int | None) -> S
     for key in ("parameter", "values"):
         if key not in table:
             mistakes.add(f"sweep.{key}: missing; a study needs [sweep] with parameter and values")
-    read: dict[str, Any] = {"schemes": SCHEMES}
+    read: dict[str, Any] = {"schemes": PAPER_SCHEMES}
     for key, given in table.items():
         with mistakes.at(f"sweep.{key}"):
             read[key] = _entry(key, given)
@@ -123,8 +124,8 @@ def _entry(key: str, given: Any) -> Any:
     if key == "values":
         return listed
     names = [values.plain_key(name).replace("_", "-") for name in listed]
-    chosen = {require_choice("scheme", name, SCHEMES) for name in names}
-    return tuple(scheme for scheme in SCHEMES if scheme in chosen)
+    chosen = {require_choice("scheme", name, PAPER_SCHEMES) for name in names}
+    return tuple(scheme for scheme in PAPER_SCHEMES if scheme in chosen)
 
 
 def _number(parameter: str, given: object, bandwidth: float) -> float:

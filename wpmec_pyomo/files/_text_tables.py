@@ -7,11 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from wpmec_pyomo.problem._complex_text import parse_complex
-from wpmec_pyomo.problem._errors import ScenarioError, shown
-from wpmec_pyomo.problem._limits import MAX_ARRAY_ENTRIES, require_at_most
-from wpmec_pyomo.problem._units import plain_signs
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._complex_text import parse_complex
+from wpmec_pyomo.scenario._errors import ScenarioError, shown
+from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, require_at_most
+from wpmec_pyomo.scenario._units import plain_signs
+from wpmec_pyomo.scenario._values import Array
 
 # A spreadsheet's "#N/A" is a missing value, not a comment.
 _ERROR_CELL = r"#(?:N/A|NV|DIV/0!|NUM!|REF!|VALUE!|NAME\?|NULL!|#{3,}[,;\t])"

@@ -5,15 +5,16 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.problem._allocation import numeric_array
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._errors import ScenarioError, located
-from wpmec_pyomo.problem._limits import LARGEST_MAGNITUDE, SMALLEST_MAGNITUDE
-from wpmec_pyomo.problem._scenario import Scenario, require_scenario
-from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, JOINT, Settings
-from wpmec_pyomo.problem._solution import FAILED
-from wpmec_pyomo.problem._values import Array
-from wpmec_pyomo.problem._verdict import statuses
+from wpmec_pyomo.physics._allocation import numeric_array
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._schemes import JOINT
+from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
+from wpmec_pyomo.results._solution import FAILED
+from wpmec_pyomo.results._verdict import statuses
+from wpmec_pyomo.scenario._errors import ScenarioError, located
+from wpmec_pyomo.scenario._limits import LARGEST_MAGNITUDE, SMALLEST_MAGNITUDE
+from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
+from wpmec_pyomo.scenario._values import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,18 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from wpmec_pyomo.methods._solve import solve
-from wpmec_pyomo.problem._allocation import Allocation, Points, require_fit
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._certificate import Certificate, certify, violations_by_kind
-from wpmec_pyomo.problem._repair import repair
-from wpmec_pyomo.problem._result_format import strict_json
-from wpmec_pyomo.problem._scenario import Scenario, require_scenario
-from wpmec_pyomo.problem._settings import (
-    DEFAULT_TOLERANCE,
-    JOINT,
-    TIGHTEST_TOLERANCE,
-    read_tolerance,
-)
+from wpmec_pyomo.physics._allocation import Allocation, Points, require_fit
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._schemes import JOINT
+from wpmec_pyomo.proof._certificate import Certificate, certify, violations_by_kind
+from wpmec_pyomo.proof._repair import repair
+from wpmec_pyomo.results._result_format import strict_json
+from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, TIGHTEST_TOLERANCE, read_tolerance
+from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from wpmec_pyomo.methods._table import METHODS, make_settings, require_size
-from wpmec_pyomo.problem._errors import ScenarioError, located
-from wpmec_pyomo.problem._scenario import Scenario, require_scenario
-from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, JOINT, Settings
-from wpmec_pyomo.problem._solution import Solution
-from wpmec_pyomo.problem._verdict import failure
+from wpmec_pyomo.physics._schemes import JOINT
+from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
+from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.results._verdict import failure
+from wpmec_pyomo.scenario._errors import ScenarioError, located
+from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 
 
 def solve(

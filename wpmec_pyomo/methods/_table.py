@@ -4,11 +4,11 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from wpmec_pyomo.problem._errors import ScenarioError, TooLargeError, require_choice, shown
-from wpmec_pyomo.problem._limits import MAX_HELPERS
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._settings import Settings
-from wpmec_pyomo.problem._solution import Solution
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError, require_choice, shown
+from wpmec_pyomo.scenario._limits import MAX_HELPERS
+from wpmec_pyomo.scenario._scenario import Scenario
 
 _CONE_SOLVERS = ("scs", "clarabel")
 

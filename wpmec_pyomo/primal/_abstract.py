@@ -5,9 +5,9 @@ from typing import Any
 from pyomo.core import AbstractModel, Param, Reals, Set
 
 from wpmec_pyomo.primal._model import FORMULATIONS, fill_model
-from wpmec_pyomo.problem._description import DEVICE_KEYS, SYSTEM_KEYS
-from wpmec_pyomo.problem._errors import Mistakes, require_choice
-from wpmec_pyomo.problem._scenario import Scenario
+from wpmec_pyomo.scenario._description import DEVICE_KEYS, SYSTEM_KEYS
+from wpmec_pyomo.scenario._errors import Mistakes, require_choice
+from wpmec_pyomo.scenario._scenario import Scenario
 
 
 class _DataModel(AbstractModel):

@@ -8,10 +8,10 @@ from pyomo.core import Constraint, Expression, Var
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from wpmec_pyomo.cones import ExpCone, PowerCone, PSDCone
+from wpmec_pyomo.physics._hermitian import factor_of_entries, received_weights
 from wpmec_pyomo.primal._parts import FULL, Beams, Blueprint, EnergyLaws, Formulation, Link, Term
 from wpmec_pyomo.primal._scaling import Scaling, emphasis
-from wpmec_pyomo.problem._hermitian import factor_of_entries, received_weights
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._values import Array
 
 
 def add_psd_block(model: Any, blueprint: Blueprint) -> None:

@@ -10,17 +10,17 @@ from typing import Any
 from pyomo.core import ConcreteModel
 
 from wpmec_pyomo.backends._registry import backend
+from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal._model import FORMULATIONS, add_problem
 from wpmec_pyomo.primal._parts import Blueprint
 from wpmec_pyomo.primal._reading import read_points, read_prices
 from wpmec_pyomo.primal._runner import Runner
 from wpmec_pyomo.primal._scaling import Scaling
 from wpmec_pyomo.primal._schemes import apply_scheme
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._settings import Settings
-from wpmec_pyomo.problem._solution import Solution
-from wpmec_pyomo.problem._verdict import no_points, settle, solutions
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.results._verdict import no_points, settle, solutions
+from wpmec_pyomo.scenario._scenario import Scenario
 
 # For each attempt, the exponent below which the conic formulation uses a power series.
 _SERIES_BELOW = (0.02, 0.1, 0.3, 0.01, 0.1)

@@ -21,6 +21,8 @@ from pyomo.core import (
     quicksum,
 )
 
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._schemes import JOINT
 from wpmec_pyomo.primal._changes import Ledger
 from wpmec_pyomo.primal._conic import CONIC
 from wpmec_pyomo.primal._nlp import NLP
@@ -39,11 +41,9 @@ from wpmec_pyomo.primal._parts import (
     Term,
 )
 from wpmec_pyomo.primal._scaling import Scaling, emphasis
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._errors import TooLargeError, require_choice
-from wpmec_pyomo.problem._scenario import Scenario, require_scenario
-from wpmec_pyomo.problem._settings import JOINT
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._errors import TooLargeError, require_choice
+from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
+from wpmec_pyomo.scenario._values import Array
 
 FORMULATIONS = {formulation.name: formulation for formulation in (CONIC, NLP)}
 _MOST_ROWS = 128

@@ -20,7 +20,7 @@ from wpmec_pyomo.primal._parts import (
     Term,
 )
 from wpmec_pyomo.primal._scaling import Scaling
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._values import Array
 
 # No link reaches 300 nats per second and hertz, and the bound keeps eˣ from overflowing.
 _HIGHEST_EXPONENT = 300.0

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal._scaling import Scaling
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.scenario._values import Array
 
 SPAN, FULL = BASES = ("span", "full")
 SLOTS = OFFLOAD_SLOT, COMPUTE_SLOT, DOWNLOAD_SLOT = (1, 2, 3)

@@ -6,15 +6,15 @@ import numpy as np
 from pyomo.core import value
 from pyomo.opt import SolutionStatus
 
+from wpmec_pyomo.physics._allocation import Points
 from wpmec_pyomo.primal._changes import first_broken
 from wpmec_pyomo.primal._model import origin_of
 from wpmec_pyomo.primal._schemes import fixings, scheme_of
-from wpmec_pyomo.problem._allocation import Points
-from wpmec_pyomo.problem._certificate import Outcomes
-from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, Settings
-from wpmec_pyomo.problem._solution import INACCURATE, OPTIMAL, RESTRICTED, Run, Solution
-from wpmec_pyomo.problem._values import Array
-from wpmec_pyomo.problem._verdict import failure, overruled, settle, solutions
+from wpmec_pyomo.proof._certificate import Outcomes
+from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
+from wpmec_pyomo.results._solution import INACCURATE, OPTIMAL, RESTRICTED, Run, Solution
+from wpmec_pyomo.results._verdict import failure, overruled, settle, solutions
+from wpmec_pyomo.scenario._values import Array
 
 _CONVERGED = (SolutionStatus.optimal, SolutionStatus.locallyOptimal, SolutionStatus.globallyOptimal)
 _SOLVER_NAMES = {"scs": "scs", "clarabel": "clarabel", "wpmec.ipopt": "ipopt"}

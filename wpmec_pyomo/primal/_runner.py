@@ -12,9 +12,9 @@ from pyomo.common.errors import ApplicationError
 import wpmec_pyomo.solvers._conic
 import wpmec_pyomo.solvers._ipopt  # noqa: F401
 from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
-from wpmec_pyomo.problem._errors import ScenarioError
-from wpmec_pyomo.problem._settings import Settings
-from wpmec_pyomo.problem._solution import Run
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import Run
+from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.solvers._base import Answer, PluginSolver
 from wpmec_pyomo.solvers._model_parts import UnsupportedModelError
 

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._certificate import Outcomes
-from wpmec_pyomo.problem._energy import COMPUTE, DOWNLOAD, OFFLOAD, bit_scales, harvested
-from wpmec_pyomo.problem._profit import best_exponent
-from wpmec_pyomo.problem._settings import JOINT, LOCAL_ONLY
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._energy import COMPUTE, DOWNLOAD, OFFLOAD, bit_scales, harvested
+from wpmec_pyomo.physics._profit import best_exponent
+from wpmec_pyomo.physics._schemes import JOINT, LOCAL_ONLY
+from wpmec_pyomo.proof._certificate import Outcomes
+from wpmec_pyomo.scenario._values import Array
 
 
 def emphasis(share: Array | float) -> Array:

@@ -10,8 +10,8 @@ from pyomo.core.base.transformation import (
     TransformationFactory,
 )
 
+from wpmec_pyomo.physics._schemes import EQUAL_TIME, JOINT, LOCAL_ONLY
 from wpmec_pyomo.primal._model import origin_of
-from wpmec_pyomo.problem._settings import EQUAL_TIME, JOINT, LOCAL_ONLY
 
 
 def fixings(model: Any, scheme: str) -> list[tuple[Any, float]]:

@@ -11,6 +11,9 @@ from pyomo.core import ConcreteModel, Constraint, ConstraintList, Objective, Par
 
 from wpmec_pyomo.backends._program import Outcome
 from wpmec_pyomo.backends._registry import backend
+from wpmec_pyomo.physics._allocation import Points, psd_factor
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._energy import harvested
 from wpmec_pyomo.primal._conic import add_psd_block, read_psd_block
 from wpmec_pyomo.primal._model import add_frame, add_problem
 from wpmec_pyomo.primal._nlp import SMOOTH_LAWS
@@ -19,16 +22,13 @@ from wpmec_pyomo.primal._reading import read_loads, read_prices
 from wpmec_pyomo.primal._runner import Runner
 from wpmec_pyomo.primal._scaling import Scaling, emphasis
 from wpmec_pyomo.primal._schemes import apply_scheme
-from wpmec_pyomo.problem._allocation import Points, psd_factor
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._certificate import Outcomes, certify_batch, dual_bounds
-from wpmec_pyomo.problem._energy import harvested
-from wpmec_pyomo.problem._repair import repair
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._settings import Settings
-from wpmec_pyomo.problem._solution import Solution
-from wpmec_pyomo.problem._values import Array
-from wpmec_pyomo.problem._verdict import no_points, solutions, tightened, usable_prices
+from wpmec_pyomo.proof._certificate import Outcomes, certify_batch, dual_bounds
+from wpmec_pyomo.proof._repair import repair
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.results._verdict import no_points, solutions, tightened, usable_prices
+from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.solvers._base import Answer
 
 _MAX_ROUNDS = 300

@@ -6,7 +6,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from wpmec_pyomo.problem._solution import OPTIMAL, Solution
+from wpmec_pyomo.results._solution import OPTIMAL, Solution
 
 _ROUNDING = 1e-11
 _PRICE_MARGIN = 10

@@ -10,12 +10,12 @@ import numpy as np
 from wpmec_pyomo.files._studies import Study
 from wpmec_pyomo.methods._arrays import solve_arrays
 from wpmec_pyomo.methods._solve import solve_each
-from wpmec_pyomo.problem._description import Description
-from wpmec_pyomo.problem._scenario import draw
-from wpmec_pyomo.problem._settings import Settings
-from wpmec_pyomo.problem._solution import OPTIMAL
-from wpmec_pyomo.problem._values import Array
-from wpmec_pyomo.problem._version import package_version
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import OPTIMAL
+from wpmec_pyomo.scenario._description import Description
+from wpmec_pyomo.scenario._scenario import draw
+from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.scenario._version import package_version
 
 CSV_HEADER = "value,draw,scheme,status,total_bits,upper_bound,gap,user_bits\n"
 _COLUMNS = ("status", "total_bits", "upper_bound", "gap", "bits")

@@ -9,11 +9,12 @@ from wpmec_pyomo.files._disk import PathLike
 from wpmec_pyomo.files._scenarios import load_scenario
 from wpmec_pyomo.methods._solve import solve
 from wpmec_pyomo.methods._table import METHODS
-from wpmec_pyomo.problem._errors import ScenarioError, TooLargeError
-from wpmec_pyomo.problem._result_format import strict_json
-from wpmec_pyomo.problem._scenario import Scenario, require_scenario
-from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, JOINT, Settings
-from wpmec_pyomo.problem._solution import OPTIMAL, Solution
+from wpmec_pyomo.physics._schemes import JOINT
+from wpmec_pyomo.results._result_format import strict_json
+from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
+from wpmec_pyomo.results._solution import OPTIMAL, Solution
+from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError
+from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 from wpmec_pyomo.studies._agreement import disagreements
 from wpmec_pyomo.studies._folder import read_record, require_own_or_empty, write_record
 from wpmec_pyomo.studies._progress import progress_bar

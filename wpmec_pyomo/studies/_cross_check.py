@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from wpmec_pyomo.files._studies import Study
 from wpmec_pyomo.methods._solve import solve
-from wpmec_pyomo.problem._errors import TooLargeError
-from wpmec_pyomo.problem._scenario import draw
-from wpmec_pyomo.problem._settings import Settings
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.scenario._errors import TooLargeError
+from wpmec_pyomo.scenario._scenario import draw
 from wpmec_pyomo.studies._agreement import under_bound
 
 COLUMNS = (

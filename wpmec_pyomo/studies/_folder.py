@@ -18,10 +18,10 @@ import numpy as np
 from wpmec_pyomo.files._disk import PARTIAL_SUFFIX, replacing, write_text
 from wpmec_pyomo.files._documents import read_document
 from wpmec_pyomo.files._studies import Study
-from wpmec_pyomo.problem._errors import ScenarioError, located
-from wpmec_pyomo.problem._parsing import check_format_version
-from wpmec_pyomo.problem._settings import Settings
-from wpmec_pyomo.problem._values import read_count
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.scenario._errors import ScenarioError, located
+from wpmec_pyomo.scenario._parsing import check_format_version
+from wpmec_pyomo.scenario._values import read_count
 from wpmec_pyomo.studies._chunks import Chunk, Place, chunk_length
 
 FOLDER_VERSION = 1

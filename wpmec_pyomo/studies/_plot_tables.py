@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wpmec_pyomo.problem._settings import SCHEMES
+from wpmec_pyomo.physics._schemes import PAPER_SCHEMES
 from wpmec_pyomo.studies._agreement import label
 from wpmec_pyomo.studies._plot_style import axes_or_new, line_style
 
@@ -49,7 +49,7 @@ def plot_sweep(summary: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
 
     axes = axes_or_new(ax)
     for scheme, rows in summary.sort_values("value", kind="stable").groupby("scheme", sort=False):
-        style = line_style(SCHEMES.index(scheme) if scheme in SCHEMES else 3)
+        style = line_style(PAPER_SCHEMES.index(scheme) if scheme in PAPER_SCHEMES else 3)
         band = {"color": style["color"], "alpha": 0.25, "linewidth": 0}
         axes.fill_between(rows["value"], rows["ci_low"], rows["ci_high"], **band)
         axes.plot(rows["value"], rows["mean_bits"], label=str(scheme), **style)

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from wpmec_pyomo.files._disk import PathLike, replacing
-from wpmec_pyomo.problem._errors import ScenarioError
-from wpmec_pyomo.problem._solution import Solution
+from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.studies._folder import RECORD, SUMMARY, read_record
 from wpmec_pyomo.studies._plot_solution import plot_solution, solution_figure_size
 from wpmec_pyomo.studies._plot_tables import plot_convergence, plot_profile, plot_sweep

@@ -13,10 +13,10 @@ from wpmec_pyomo.files._scenarios import Source, load_scenario, packaged_text
 from wpmec_pyomo.files._studies import Study, load_study
 from wpmec_pyomo.methods._solve import solve_each
 from wpmec_pyomo.methods._table import make_settings, require_size
-from wpmec_pyomo.problem._errors import ScenarioError, located
-from wpmec_pyomo.problem._limits import require_at_most
-from wpmec_pyomo.problem._values import read_count
-from wpmec_pyomo.problem._version import package_version
+from wpmec_pyomo.scenario._errors import ScenarioError, located
+from wpmec_pyomo.scenario._limits import require_at_most
+from wpmec_pyomo.scenario._values import read_count
+from wpmec_pyomo.scenario._version import package_version
 from wpmec_pyomo.studies import _cross_check, _workers
 from wpmec_pyomo.studies._chunks import CSV_HEADER, Task, places
 from wpmec_pyomo.studies._folder import CROSS_CHECK, RESULTS, SUMMARY, Folder

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from wpmec_pyomo.files._disk import PathLike, write_text
-from wpmec_pyomo.problem._errors import ScenarioError, located
-from wpmec_pyomo.problem._settings import SCHEMES
+from wpmec_pyomo.physics._schemes import PAPER_SCHEMES
+from wpmec_pyomo.scenario._errors import ScenarioError, located
 from wpmec_pyomo.studies._cross_check import DISAGREE
 from wpmec_pyomo.studies._folder import CROSS_CHECK, RECORD, RESULTS, SUMMARY, read_record
 
@@ -48,9 +48,9 @@ def read_table(
 
 def read_summary(path: Path, *further_columns: str) -> "pd.DataFrame":
     table = read_table(path, ("scheme", *further_columns), _SUMMARY_NUMBERS)
-    whole = table["scheme"].isin(SCHEMES) & (table[["value", "mean_bits"]].abs() < math.inf).all(
-        axis=1
-    )
+    whole = table["scheme"].isin(PAPER_SCHEMES) & (
+        table[["value", "mean_bits"]].abs() < math.inf
+    ).all(axis=1)
     if table.empty or not whole.all():
         line = 2 if table.empty else whole.idxmin() + 2
         raise ScenarioError(f"{path}: line {line}: needs a scheme, a value and its mean_bits")

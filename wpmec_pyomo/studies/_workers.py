@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-from wpmec_pyomo.problem._errors import ScenarioError
+from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.studies._chunks import Chunk, Place, Task, run_task
 
 Run = Callable[[Iterator[Task]], Iterator[tuple[Place, Chunk]]]

@@ -14,7 +14,7 @@ from wpmec_pyomo.dual._kernel import _newton as nw
 from wpmec_pyomo.dual._kernel._compile import ENTRY_OPTIONS
 from wpmec_pyomo.dual._kernel._path import Plan, follow_path
 from wpmec_pyomo.dual._kernel._response import COLUMNS
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._values import Array
 
 logger = logging.getLogger("wpmec_pyomo")
 

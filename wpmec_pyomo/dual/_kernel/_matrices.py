@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from wpmec_pyomo.dual._kernel._compile import allocating, compiled
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._values import Array
 
 _BLAS_FROM = 1000
 

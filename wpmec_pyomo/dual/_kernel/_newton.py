@@ -13,7 +13,7 @@ import numpy as np
 from wpmec_pyomo.dual._kernel import _matrices as mx
 from wpmec_pyomo.dual._kernel._compile import allocating, compiled
 from wpmec_pyomo.dual._kernel._response import COUPLING, CURVATURE, SPENT, SPENT_DRIFT
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._values import Array
 
 # Layers of the stack of r × r matrices.
 Q, SLACK, INVERSE, Q_STEP, SLACK_STEP, TARGET, LOWER, SCRATCH, SCRATCH_2 = range(9)

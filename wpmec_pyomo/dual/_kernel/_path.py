@@ -11,7 +11,7 @@ from wpmec_pyomo.dual._kernel import _newton as nw
 from wpmec_pyomo.dual._kernel import _response as response
 from wpmec_pyomo.dual._kernel._compile import allocating, compiled
 from wpmec_pyomo.dual._kernel._newton import Workspace
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._values import Array
 
 
 class Plan(NamedTuple):

@@ -8,7 +8,7 @@ are taken with respect to relative changes of the prices. All quantities are nor
 import math
 
 from wpmec_pyomo.dual._kernel._compile import compiled
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._values import Array
 
 # Columns of the table of nodes. The first five are data, and the rest are written here.
 (

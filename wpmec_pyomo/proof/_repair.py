@@ -6,12 +6,12 @@ up, to what those beams and slots can carry.
 
 import numpy as np
 
-from wpmec_pyomo.problem import _energy as energy
-from wpmec_pyomo.problem._allocation import Points
-from wpmec_pyomo.problem._batch import Batch, squared_size
-from wpmec_pyomo.problem._energy import COMPUTE, DOWNLOAD, OFFLOAD
-from wpmec_pyomo.problem._settings import EQUAL_TIME, JOINT, LOCAL_ONLY
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics import _energy as energy
+from wpmec_pyomo.physics._allocation import Points
+from wpmec_pyomo.physics._batch import Batch, squared_size
+from wpmec_pyomo.physics._energy import COMPUTE, DOWNLOAD, OFFLOAD
+from wpmec_pyomo.physics._schemes import EQUAL_TIME, JOINT, LOCAL_ONLY
+from wpmec_pyomo.scenario._values import Array
 
 
 def repair(batch: Batch, points: Points, scheme: str, *, top_up: bool = True) -> Points:

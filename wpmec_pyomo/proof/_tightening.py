@@ -6,11 +6,11 @@ weight τ. Steps are relative changes of the prices, and values are in bits.
 
 import numpy as np
 
-from wpmec_pyomo.problem._batch import Batch, squared_size
-from wpmec_pyomo.problem._certificate import Outcomes
-from wpmec_pyomo.problem._profit import Costs, best_exponent, equal_time_rate, helper_profits
-from wpmec_pyomo.problem._settings import EQUAL_TIME, LOCAL_ONLY
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics._batch import Batch, squared_size
+from wpmec_pyomo.physics._profit import Costs, best_exponent, equal_time_rate, helper_profits
+from wpmec_pyomo.physics._schemes import EQUAL_TIME, LOCAL_ONLY
+from wpmec_pyomo.proof._certificate import Outcomes
+from wpmec_pyomo.scenario._values import Array
 
 _MAX_STEPS = 120
 _LENGTHS = np.append(2.0, 0.5 ** np.arange(22))

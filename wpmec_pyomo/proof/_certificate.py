@@ -9,27 +9,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.problem import _energy as energy
-from wpmec_pyomo.problem._allocation import (
+from wpmec_pyomo.physics import _energy as energy
+from wpmec_pyomo.physics._allocation import (
     Allocation,
     Points,
     finite_array,
     given_covariance,
     require_fit,
 )
-from wpmec_pyomo.problem._batch import Batch, squared_size
-from wpmec_pyomo.problem._errors import ScenarioError, require_choice
-from wpmec_pyomo.problem._profit import helper_profits
-from wpmec_pyomo.problem._scenario import Scenario, require_scenario
-from wpmec_pyomo.problem._settings import (
-    DEFAULT_TOLERANCE,
-    EQUAL_TIME,
-    JOINT,
-    LOCAL_ONLY,
-    SCHEMES,
-)
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics._batch import Batch, squared_size
+from wpmec_pyomo.physics._profit import helper_profits
+from wpmec_pyomo.physics._schemes import EQUAL_TIME, JOINT, LOCAL_ONLY, PAPER_SCHEMES
+from wpmec_pyomo.scenario._errors import ScenarioError, require_choice
+from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
+from wpmec_pyomo.scenario._values import Array
 
+DEFAULT_TOLERANCE = 1e-6
 FEASIBILITY_TOLERANCE = 1e-12
 
 
@@ -90,7 +85,7 @@ def certify(
 ) -> Certificate:
     """Judge an allocation, as it stands, against the bound that K+1 prices (bits/J) prove."""
     require_scenario(scenario)
-    require_choice("scheme", scheme, SCHEMES)
+    require_choice("scheme", scheme, PAPER_SCHEMES)
     require_fit(allocation, scenario)
     batch = Batch.of(scenario)
     bound = dual_bounds(batch, read_prices(scenario, energy_prices)[None], scheme).upper_bound

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field
 from decimal import Decimal
 
-from wpmec_pyomo.problem._errors import ScenarioError, shown
+from wpmec_pyomo.scenario._errors import ScenarioError, shown
 
 _PREFIXES = {
     "a": -18, "f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "": 0,
@@ -57,8 +57,22 @@ CYCLES = Dimension(
 CAPACITANCE = Dimension(
     "a switched capacitance", "", "a bare number or J/Hz^2", _prefixed("J/Hz^2")
 )
+ENERGY = Dimension(
+    "an energy",
+    "J",
+    "J, mJ or uJ",
+    _prefixed("J") | {unit: 3600 * factor for unit, factor in _prefixed("Wh").items()},
+)
+BITS = Dimension(
+    "a number of bits",
+    "bit",
+    "bit, kbit or Mbit",
+    {u: f for name in ("bit", "bits") for u, f in _prefixed(name).items() if f >= 1},
+)
 PLAIN = Dimension("a bare number", "", "no unit", {})
-_DIMENSIONS = (TIME, POWER, NOISE_DENSITY, FREQUENCY, LENGTH, RATIO, ANGLE, CYCLES, CAPACITANCE)
+_DIMENSIONS = (
+    TIME, POWER, NOISE_DENSITY, FREQUENCY, LENGTH, RATIO, ANGLE, CYCLES, CAPACITANCE, ENERGY, BITS,
+)  # fmt: skip
 
 
 def plain_signs(text: str) -> str:

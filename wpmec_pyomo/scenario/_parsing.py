@@ -1,19 +1,22 @@
 """From the tables of a scenario file to a checked description, with all mistakes at once."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
-from wpmec_pyomo.problem import _values as values
-from wpmec_pyomo.problem._description import (
+from wpmec_pyomo.scenario import _values as values
+from wpmec_pyomo.scenario._description import (
     DEVICE_KEYS,
+    IDEAL_DEVICE,
+    LIMIT_KEYS,
     SYSTEM_KEYS,
     Description,
     Node,
     Recording,
 )
-from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, shown
-from wpmec_pyomo.problem._fading import Fading
-from wpmec_pyomo.problem._limits import (
+from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, shown
+from wpmec_pyomo.scenario._fading import Fading
+from wpmec_pyomo.scenario._limits import (
     LARGEST_MAGNITUDE,
     MAX_ANTENNAS,
     MAX_HELPERS,
@@ -21,13 +24,14 @@ from wpmec_pyomo.problem._limits import (
     require_at_most,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FADING_KEYS = ("reference_gain", "exponent", "rician_factor")
-USER_KEYS = (*DEVICE_KEYS, "name", "energy_channel", "transmitter_distance", "angle")
+USER_KEYS = (*DEVICE_KEYS, *LIMIT_KEYS, "name", "energy_channel", "transmitter_distance", "angle")
 HELPER_KEYS = (*USER_KEYS, "link_gain", "user_distance")
 FILE_TABLES = ("channels", "link_gains")
-_TABLES = ("fading", "devices", "user", "helpers", "sweep", *FILE_TABLES)
-TOP_KEYS = (*SYSTEM_KEYS, "antennas", "seed", "format_version", *_TABLES)
+_TABLES = ("fading", "devices", "user", "helpers", "sweep", "task", *FILE_TABLES)
+_TOP_VALUES = (*SYSTEM_KEYS, "snr_gap", "antennas", "seed", "format_version")
+TOP_KEYS = (*_TOP_VALUES, *_TABLES)
 UNREAD = object()
 """Stands for a value whose file could not be read, which has been reported already."""
 
@@ -46,6 +50,21 @@ def parse_description(data: object, mistakes: Mistakes | None = None) -> Descrip
     return _Parser(mistakes or Mistakes()).description(data)
 
 
+def _means_no_limit(key: str, given: object) -> bool:
+    """TOML has no null, so there a node lifts a cap of [devices] with inf."""
+    return given is None or (isinstance(given, float) and given == IDEAL_DEVICE[key])
+
+
+def _harvests_linearly(node: dict[str, Any]) -> bool:
+    return node.get("harvester", values.LINEAR) == values.LINEAR
+
+
+def _without_defaults(node: dict[str, Any]) -> dict[str, Any]:
+    unset = [key for key, ideal in IDEAL_DEVICE.items() if node.get(key) == ideal]
+    unset += ["saturation_power"] if _harvests_linearly(node) else []
+    return {key: value for key, value in node.items() if key not in unset}
+
+
 class _Parser:
     def __init__(self, mistakes: Mistakes) -> None:
         self.mistakes = mistakes
@@ -59,15 +78,19 @@ class _Parser:
         for key in SYSTEM_KEYS:
             if key not in top:
                 self.mistakes.add(f"{key}: missing")
-        system = self.entries(top, "", (*SYSTEM_KEYS, "antennas", "seed", "format_version"))
+        system = self.entries(top, "", _TOP_VALUES)
         system.pop("format_version", None)
+        if system.get("snr_gap") == 1:
+            del system["snr_gap"]
         self.bandwidth = system.get("bandwidth") or 1.0
         fading = self.table(top.get("fading", {}), "fading", FADING_KEYS)
-        devices = self.table(top.get("devices", {}), "devices", DEVICE_KEYS)
+        devices = self.table(top.get("devices", {}), "devices", (*DEVICE_KEYS, *LIMIT_KEYS))
         nodes = {"user": self.node(top.get("user", {}), "user", devices)}
         for k, helper in enumerate(self.helper_tables(top.get("helpers", [])), 1):
             nodes[f"helpers.{k}"] = self.node(helper, f"helpers.{k}", devices)
         self.require_device_keys(nodes)
+        if "saturation_power" in devices and all(map(_harvests_linearly, nodes.values())):
+            self.refuse_saturation(devices, "devices")
         system["antennas"] = self.antennas(system, nodes)
         self.mistakes.raise_any()
         self.check_mean_gains(Fading(**fading), nodes)
@@ -75,7 +98,7 @@ class _Parser:
         return Description(
             **{"seed": 0} | system,
             fading=Fading(**fading),
-            nodes=tuple(Node(**node) for node in nodes.values()),
+            nodes=tuple(Node(**_without_defaults(node)) for node in nodes.values()),
         )
 
     def table(self, given: object, path: str, keys: tuple[str, ...]) -> dict[str, Any]:
@@ -94,7 +117,11 @@ class _Parser:
             return None
         if isinstance(given, Recording):
             return given
+        if key in LIMIT_KEYS and _means_no_limit(key, given):
+            return IDEAL_DEVICE[key]
         match key:
+            case "harvester":
+                return values.read_harvester(given)
             case "name":
                 return values.read_name(given)
             case "energy_channel":
@@ -125,7 +152,22 @@ class _Parser:
             self.require_one(node, path, "user_distance", "link_gain")
         if "angle" in node and "energy_channel" in node:
             self.mistakes.add(f"{path}.angle: has no effect on an explicit energy_channel")
-        return devices | node
+        whole = devices | node
+        if _harvests_linearly(whole):
+            self.refuse_saturation(node, path)
+        elif whole["harvester"] and whole.get("saturation_power", math.inf) == math.inf:
+            self.mistakes.add(
+                f"{path if 'harvester' in node else 'devices'}.saturation_power: missing; "
+                f"a {whole['harvester']} harvester needs the most watts that it gives"
+            )
+        return whole
+
+    def refuse_saturation(self, table: dict[str, Any], path: str) -> None:
+        if table.get("saturation_power") not in (None, math.inf):
+            self.mistakes.add(
+                f"{path}.saturation_power: has no effect on a linear harvester; "
+                'set harvester = "clipped" or "rational"'
+            )
 
     def require_one(self, node: dict[str, Any], path: str, distance: str, explicit: str) -> None:
         if distance in node and explicit in node:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, located
-from wpmec_pyomo.problem._scenario import Scenario, frozen
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located
+from wpmec_pyomo.scenario._scenario import Scenario, frozen
+from wpmec_pyomo.scenario._values import Array
 
 
 class Points(NamedTuple):

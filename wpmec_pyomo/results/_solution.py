@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.problem import _energy as energy
-from wpmec_pyomo.problem._allocation import Allocation
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._certificate import Certificate
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics import _energy as energy
+from wpmec_pyomo.physics._allocation import Allocation
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.proof._certificate import Certificate
+from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.scenario._values import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -230,14 +230,14 @@ class Solution:
 
     def to_dict(self) -> dict[str, Any]:
         """The result format: strict JSON types, SI units."""
-        from wpmec_pyomo.problem._result_format import result_to_dict
+        from wpmec_pyomo.results._result_format import result_to_dict
 
         return result_to_dict(self)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Solution":
         """The inverse of `to_dict`. The proof is checked again, not taken on trust."""
-        from wpmec_pyomo.problem._result_format import result_from_dict
+        from wpmec_pyomo.results._result_format import result_from_dict
 
         return result_from_dict(data)
 

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from wpmec_pyomo.problem._allocation import Allocation, finite_array, require_fit
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._certificate import certify, dual_bounds, read_prices
-from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, located, require_choice
-from wpmec_pyomo.problem._parsing import check_format_version
-from wpmec_pyomo.problem._scenario import Scenario, complex_to_pairs, frozen
-from wpmec_pyomo.problem._settings import DEFAULT_TOLERANCE, SCHEMES, read_tolerance
-from wpmec_pyomo.problem._solution import (
+from wpmec_pyomo.physics._allocation import Allocation, finite_array, require_fit
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._schemes import PAPER_SCHEMES
+from wpmec_pyomo.proof._certificate import certify, dual_bounds, read_prices
+from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, read_tolerance
+from wpmec_pyomo.results._solution import (
     FAILED,
     INACCURATE,
     OPTIMAL,
@@ -22,8 +20,11 @@ from wpmec_pyomo.problem._solution import (
     Run,
     Solution,
 )
-from wpmec_pyomo.problem._values import Array
-from wpmec_pyomo.problem._version import package_version
+from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located, require_choice
+from wpmec_pyomo.scenario._parsing import check_format_version
+from wpmec_pyomo.scenario._scenario import Scenario, complex_to_pairs, frozen
+from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.scenario._version import package_version
 
 RESULT_VERSION = 1
 _PLAIN = (
@@ -69,7 +70,7 @@ def result_from_dict(data: Mapping[str, Any]) -> Solution:
     check_result_version(data)
     with located("scenario"):
         scenario = Scenario.from_dict(data["scenario"])
-    scheme = require_choice("scheme", data["scheme"], SCHEMES)
+    scheme = require_choice("scheme", data["scheme"], PAPER_SCHEMES)
     status = require_choice("status", data["status"], STATUSES)
     tolerance = read_tolerance(data.get("tolerance", DEFAULT_TOLERANCE))
     allocation = allocation_from_dict(data, scenario)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._energy import bit_scales
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._energy import bit_scales
+from wpmec_pyomo.scenario._values import Array
 
 
 class Normalised(NamedTuple):

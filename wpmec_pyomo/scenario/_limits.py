@@ -1,6 +1,6 @@
 """Limits on input, well above real use. They turn a runaway allocation into a message."""
 
-from wpmec_pyomo.problem._errors import TooLargeError
+from wpmec_pyomo.scenario._errors import TooLargeError
 
 MAX_ANTENNAS = 4096
 MAX_HELPERS = 1000

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from wpmec_pyomo.problem._batch import Batch, squared_size
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics._batch import Batch, squared_size
+from wpmec_pyomo.scenario._values import Array
 
 OFFLOAD, COMPUTE, DOWNLOAD = range(3)
 

@@ -2,8 +2,8 @@
 
 import re
 
-from wpmec_pyomo.problem._errors import ScenarioError, shown
-from wpmec_pyomo.problem._units import plain_signs
+from wpmec_pyomo.scenario._errors import ScenarioError, shown
+from wpmec_pyomo.scenario._units import plain_signs
 
 _DIGITS = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _IMAGINARY = rf"(?P<imaginary>{_DIGITS})? ?\*? ?(?P<unit>[ijIJ])"

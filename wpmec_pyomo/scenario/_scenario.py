@@ -6,13 +6,22 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.problem._description import DEVICE_KEYS, SYSTEM_KEYS, Description
-from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, require_choice
-from wpmec_pyomo.problem._parsing import FORMAT_VERSION, parse_description
-from wpmec_pyomo.problem._units import engineering
-from wpmec_pyomo.problem._values import Array, read_list
+from wpmec_pyomo.scenario._description import (
+    DEVICE_KEYS,
+    IDEAL_DEVICE,
+    LIMIT_KEYS,
+    SYSTEM_KEYS,
+    Description,
+)
+from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, require_choice
+from wpmec_pyomo.scenario._parsing import parse_description
+from wpmec_pyomo.scenario._units import engineering
+from wpmec_pyomo.scenario._values import Array, read_list
 
-_FIELDS = (*SYSTEM_KEYS, *DEVICE_KEYS, "energy_channels", "link_gains", "names")
+_FIELDS = (
+    *SYSTEM_KEYS, "snr_gap", *DEVICE_KEYS, *LIMIT_KEYS, "energy_channels", "link_gains", "names",
+)  # fmt: skip
+_Limit = ArrayLike | Sequence[float | str | None] | None
 
 
 class Scenario:
@@ -20,6 +29,7 @@ class Scenario:
 
     `energy_channels` has a row for each node and a column for each antenna, and `link_gains`
     has an entry for each helper. A device's value is one for all nodes, or one for each.
+    For a limit, None means that there is none, and a cap's attribute then holds infinity.
     Any quantity may be text with a unit. Bad input raises `ScenarioError`.
     """
 
@@ -34,6 +44,13 @@ class Scenario:
     energy_channels: Array
     link_gains: Array
     names: tuple[str | None, ...]
+    snr_gap: float
+    max_cpu_frequency: Array
+    max_transmit_power: Array
+    circuit_power: Array
+    stored_energy: Array
+    harvester: tuple[str, ...]
+    saturation_power: Array
 
     def __init__(
         self,
@@ -49,12 +66,18 @@ class Scenario:
         energy_channels: ArrayLike,
         link_gains: ArrayLike = (),
         names: Sequence[str | None] | None = None,
+        snr_gap: float | str = 1.0,
+        max_cpu_frequency: _Limit = None,
+        max_transmit_power: _Limit = None,
+        circuit_power: _Limit = None,
+        stored_energy: _Limit = None,
+        harvester: _Limit = None,
+        saturation_power: _Limit = None,
     ) -> None:
-        system = (block_duration, max_power, bandwidth, result_ratio)
-        devices = (harvest_efficiency, capacitance, cycles_per_bit, noise_power)
-        tables = dict(zip(SYSTEM_KEYS, system, strict=True)) | _node_tables(
-            energy_channels, link_gains, dict(zip(DEVICE_KEYS, devices, strict=True)), names
-        )
+        given = dict(locals())
+        devices = {key: given[key] for key in (*DEVICE_KEYS, *LIMIT_KEYS)}
+        tables = {key: given[key] for key in (*SYSTEM_KEYS, "snr_gap")}
+        tables |= _node_tables(energy_channels, link_gains, devices, names)
         vars(self).update(vars(Scenario.from_dict(tables)))
 
     @classmethod
@@ -63,15 +86,21 @@ class Scenario:
         return draw(parse_description(data), range(1))[0]
 
     def to_dict(self) -> dict[str, Any]:
-        """The explicit form: every value on every node, in SI, fit for JSON."""
+        """The explicit form: every value on every node, in SI, but no limit that is not set."""
         nodes = []
         for k, name in enumerate(self.names):
             node: dict[str, Any] = {} if name is None else {"name": name}
             node |= {key: float(getattr(self, key)[k]) for key in DEVICE_KEYS}
+            for key, ideal in IDEAL_DEVICE.items():
+                if (value := getattr(self, key)[k]) != ideal:
+                    node[key] = type(ideal)(value)
             node["energy_channel"] = complex_to_pairs(self.energy_channels[k])
             nodes.append(node | ({"link_gain": float(self.link_gains[k - 1])} if k else {}))
         system = {key: getattr(self, key) for key in SYSTEM_KEYS}
-        return {"format_version": FORMAT_VERSION, **system, "user": nodes[0], "helpers": nodes[1:]}
+        system |= {"snr_gap": self.snr_gap} if self.snr_gap != 1 else {}
+        # The oldest format that holds the scenario, so that older releases still read it.
+        version = 2 if limit_keys(self) else 1
+        return {"format_version": version, **system, "user": nodes[0], "helpers": nodes[1:]}
 
     def replace(self, **changes: Any) -> "Scenario":
         """A validated copy with some of the constructor's arguments changed."""
@@ -125,6 +154,10 @@ def draw(description: Description, draws: range) -> list[Scenario]:
     nodes = description.nodes
     shared = {key: getattr(description, key) for key in SYSTEM_KEYS}
     shared |= {key: frozen(np.array([getattr(n, key) for n in nodes])) for key in DEVICE_KEYS}
+    for key, ideal in IDEAL_DEVICE.items():
+        column = [ideal if (value := getattr(node, key)) is None else value for node in nodes]
+        shared[key] = tuple(column) if key == "harvester" else frozen(np.array(column))
+    shared["snr_gap"] = description.snr_gap or 1.0
     shared["names"] = tuple(node.name for node in nodes)
     scenarios = []
     for channels, gains in zip(*map(frozen, description.channels(draws)), strict=True):
@@ -132,6 +165,12 @@ def draw(description: Description, draws: range) -> list[Scenario]:
         vars(scenario).update(shared, energy_channels=channels, link_gains=gains)
         scenarios.append(scenario)
     return scenarios
+
+
+def limit_keys(scenario: Scenario) -> list[str]:
+    """The keys by which a scenario departs from the paper's ideal devices."""
+    keys = [k for k, ideal in IDEAL_DEVICE.items() if any(v != ideal for v in getattr(scenario, k))]
+    return keys + ["snr_gap"] * (scenario.snr_gap != 1)
 
 
 def require_scenario(given: object) -> None:

@@ -4,14 +4,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from wpmec_pyomo.problem import _energy as energy
-from wpmec_pyomo.problem._allocation import Points, trusted_allocation
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._certificate import FEASIBILITY_TOLERANCE, Outcomes, certify_batch
-from wpmec_pyomo.problem._repair import repair
-from wpmec_pyomo.problem._scenario import Scenario, frozen
-from wpmec_pyomo.problem._settings import Settings
-from wpmec_pyomo.problem._solution import (
+from wpmec_pyomo.physics import _energy as energy
+from wpmec_pyomo.physics._allocation import Points, trusted_allocation
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.proof._certificate import FEASIBILITY_TOLERANCE, Outcomes, certify_batch
+from wpmec_pyomo.proof._repair import repair
+from wpmec_pyomo.proof._tightening import tighten_prices
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import (
     FAILED,
     INACCURATE,
     OPTIMAL,
@@ -20,8 +20,8 @@ from wpmec_pyomo.problem._solution import (
     Run,
     Solution,
 )
-from wpmec_pyomo.problem._tightening import tighten_prices
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._scenario import Scenario, frozen
+from wpmec_pyomo.scenario._values import Array
 
 
 def usable_prices(batch: Batch, prices: Array | None = None) -> Array:

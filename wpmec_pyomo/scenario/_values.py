@@ -10,10 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wpmec_pyomo.problem import _units as units
-from wpmec_pyomo.problem._complex_text import parse_complex
-from wpmec_pyomo.problem._errors import Mistakes, ScenarioError, located, shown, suggestion
-from wpmec_pyomo.problem._limits import (
+from wpmec_pyomo.scenario import _units as units
+from wpmec_pyomo.scenario._complex_text import parse_complex
+from wpmec_pyomo.scenario._errors import (
+    Mistakes,
+    ScenarioError,
+    located,
+    require_choice,
+    shown,
+    suggestion,
+)
+from wpmec_pyomo.scenario._limits import (
     LARGEST_MAGNITUDE,
     MAX_ANTENNAS,
     SMALLEST_MAGNITUDE,
@@ -21,6 +28,7 @@ from wpmec_pyomo.problem._limits import (
 )
 
 Array = NDArray[Any]
+LINEAR, CLIPPED, RATIONAL = HARVESTERS = ("linear", "clipped", "rational")
 # Control codes, line breaks, overrides of the writing direction, and halves of a character.
 _NOT_PLAIN_TEXT = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -43,6 +51,13 @@ QUANTITIES = {
     "capacitance": Quantity(units.CAPACITANCE),
     "cycles_per_bit": Quantity(units.CYCLES),
     "noise_power": Quantity(units.POWER, negative_means="dBm"),
+    "max_cpu_frequency": Quantity(units.FREQUENCY, may_be_zero=True),
+    "max_transmit_power": Quantity(units.POWER, may_be_zero=True, negative_means="dBm"),
+    "circuit_power": Quantity(units.POWER, may_be_zero=True, negative_means="dBm"),
+    "stored_energy": Quantity(units.ENERGY, may_be_zero=True),
+    "saturation_power": Quantity(units.POWER, negative_means="dBm"),
+    "snr_gap": Quantity(units.RATIO),
+    "bits": Quantity(units.BITS),
     "link_gain": Quantity(units.RATIO, may_be_zero=True, negative_means="dB"),
     "transmitter_distance": Quantity(units.LENGTH),
     "user_distance": Quantity(units.LENGTH),
@@ -74,6 +89,8 @@ def read_quantity(key: str, given: object, bandwidth: float = 1.0) -> float:
     if key == "harvest_efficiency" and value > 1:
         hint = f'; for a percentage write "{value:g} %"' if value <= 100 else ""
         raise ScenarioError(f"must be at most 1, but is {value:g}{hint}")
+    if key == "snr_gap" and value < 1:
+        raise ScenarioError(f"must be at least 1, which is 0 dB, but is {value:g}")
     if not quantity.signed:
         require_in_range(value, value)
     return value
@@ -117,6 +134,15 @@ def read_name(given: object) -> str:
     if len(name) > 200 or _NOT_PLAIN_TEXT.search(name):
         raise ScenarioError("must be one line of at most 200 printable characters")
     return name
+
+
+def read_harvester(given: object) -> str:
+    if (kind := plain_key(read_text(given))) in ("logistic", "sigmoid"):
+        raise ScenarioError(
+            f"the {kind} curve is not concave, so its optimum cannot be proved; "
+            'use "rational" or "clipped" with its saturation_power'
+        )
+    return require_choice("harvester", kind, HARVESTERS)
 
 
 def read_list(given: object) -> list[Any]:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from wpmec_pyomo.problem._scenario import Scenario
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.scenario._values import Array
 
 
 @dataclass(frozen=True, eq=False)

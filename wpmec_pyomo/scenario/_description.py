@@ -1,15 +1,27 @@
 """A checked description of a scenario, from which any fading draw can be made."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from wpmec_pyomo.problem._errors import ScenarioError
-from wpmec_pyomo.problem._fading import Fading, node_uniforms
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._fading import Fading, node_uniforms
+from wpmec_pyomo.scenario._values import LINEAR, Array
 
 SYSTEM_KEYS = ("block_duration", "max_power", "bandwidth", "result_ratio")
 DEVICE_KEYS = ("harvest_efficiency", "capacitance", "cycles_per_bit", "noise_power")
+IDEAL_DEVICE: dict[str, Any] = {
+    "max_cpu_frequency": math.inf,
+    "max_transmit_power": math.inf,
+    "circuit_power": 0.0,
+    "stored_energy": 0.0,
+    "harvester": LINEAR,
+    "saturation_power": math.inf,
+}
+"""A node's optional keys, at the values that give the paper's device."""
+LIMIT_KEYS = tuple(IDEAL_DEVICE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +43,8 @@ class Recording:
 
 @dataclass(frozen=True, eq=False)
 class Node:
+    """A limit at its default is None, so that a stored study's fingerprint leaves it out."""
+
     harvest_efficiency: float
     capacitance: float
     cycles_per_bit: float
@@ -41,6 +55,12 @@ class Node:
     angle: float | None = None
     link_gain: float | Recording | None = None
     user_distance: float | None = None
+    max_cpu_frequency: float | None = None
+    max_transmit_power: float | None = None
+    circuit_power: float | None = None
+    stored_energy: float | None = None
+    harvester: str | None = None
+    saturation_power: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +73,7 @@ class Description:
     seed: int
     fading: Fading
     nodes: tuple[Node, ...]
+    snr_gap: float | None = None
 
     @property
     def recorded_draws(self) -> int | None:

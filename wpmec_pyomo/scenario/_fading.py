@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.scenario._values import Array
 
 _DRAWS_PER_STREAM = 128
 _LINK_ROW, _ANGLE_ROW, _FIRST_ANTENNA_ROW = range(3)

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from wpmec_pyomo.problem._allocation import psd_factor
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics._allocation import psd_factor
+from wpmec_pyomo.scenario._values import Array
 
 
 def upper_triangle(order: int) -> Array:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.problem._batch import Batch
-from wpmec_pyomo.problem._settings import EQUAL_TIME, LOCAL_ONLY
-from wpmec_pyomo.problem._values import Array
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._schemes import EQUAL_TIME, LOCAL_ONLY
+from wpmec_pyomo.scenario._values import Array
 
 _ROUNDING = 2 * np.finfo(float).eps
 _NEGLIGIBLE = 1e-100

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from wpmec_pyomo.problem._errors import ScenarioError, located, require_choice, shown
-from wpmec_pyomo.problem._values import read_count, read_real
+from wpmec_pyomo.physics._schemes import JOINT, scheme_named
+from wpmec_pyomo.proof._certificate import DEFAULT_TOLERANCE
+from wpmec_pyomo.scenario._errors import ScenarioError, located, shown
+from wpmec_pyomo.scenario._values import read_count, read_real
 
-JOINT, EQUAL_TIME, LOCAL_ONLY = SCHEMES = ("joint", "equal-time", "local-only")
-DEFAULT_TOLERANCE = 1e-6
 TIGHTEST_TOLERANCE = 1e-12
 
 
@@ -25,7 +25,7 @@ class Settings:
     tee: bool = False
 
     def __post_init__(self) -> None:
-        require_choice("scheme", self.scheme, SCHEMES)
+        object.__setattr__(self, "scheme", scheme_named(self.scheme).name)
         object.__setattr__(self, "tolerance", read_tolerance(self.tolerance))
         if self.time_limit is not None:
             with located("time_limit"):

@@ -1,0 +1,1 @@
+"""The laws of stages and harvesters, the schemes, and allocations. Internal."""

@@ -1,0 +1,83 @@
+"""A scheme is what it fixes among the beams, the loads and the slots."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from wpmec_pyomo.scenario._errors import ScenarioError, shown
+from wpmec_pyomo.scenario._values import Array
+
+JOINT, EQUAL_TIME, LOCAL_ONLY = PAPER_SCHEMES = ("joint", "equal-time", "local-only")
+USER, HELPERS = "user", "helpers"
+
+
+class Scheme(NamedTuple):
+    """None leaves a thing free."""
+
+    name: str
+    beams: Callable[[Array], Array] | None = None
+    """From channels (draws × nodes × N) to V (draws × N × r), with Q ∝ V Vᴴ at full power."""
+    idle: str | None = None
+    """Who computes nothing: USER or HELPERS."""
+    slots: tuple[float, float, float] | None = None
+    """Each helper's three slots, as shares of the block."""
+
+
+def _every_antenna(channels: Array) -> Array:
+    count, _, antennas = channels.shape
+    return np.broadcast_to(np.eye(antennas, dtype=complex), (count, antennas, antennas))
+
+
+def _along_the_user(channels: Array) -> Array:
+    return channels[:, 0, :, None]
+
+
+# In the order in which names are joined.
+BENCHMARKS = (
+    Scheme("isotropic", beams=_every_antenna),
+    Scheme("user-beam", beams=_along_the_user),
+    Scheme(LOCAL_ONLY, idle=HELPERS, slots=(0.0, 0.0, 0.0)),
+    Scheme("offload-only", idle=USER),
+    Scheme(EQUAL_TIME, slots=(1 / 3, 1 / 3, 1 / 3)),
+)
+SCHEME_NAMES = (*PAPER_SCHEMES, *(b.name for b in BENCHMARKS if b.name not in PAPER_SCHEMES))
+_FIXABLE = {"beams": "beams", "idle": "loads", "slots": "slots"}
+
+
+def scheme_named(name: object) -> Scheme:
+    """The scheme of a name such as "isotropic+equal-time", whose parts may come in any order."""
+    if not isinstance(name, str):
+        raise _unknown(name)
+    return _parsed(name)
+
+
+@cache
+def _parsed(name: str) -> Scheme:
+    if name == JOINT:
+        return Scheme(JOINT)
+    words = [word.strip() for word in name.split("+")]
+    for word in words:
+        if word not in SCHEME_NAMES:
+            raise _unknown(word)
+    if JOINT in words:
+        raise ScenarioError(f"the scheme {shown(name)} contradicts itself: joint fixes nothing")
+    parts = [part for part in BENCHMARKS for word in words if word == part.name]
+    fixed = {}
+    for field, thing in _FIXABLE.items():
+        fixing = [part for part in parts if getattr(part, field) is not None]
+        if len(fixing) > 1:
+            raise ScenarioError(
+                f"the scheme {shown(name)} contradicts itself: "
+                f"{fixing[0].name} and {fixing[1].name} both fix the {thing}"
+            )
+        fixed[field] = getattr(fixing[0], field) if fixing else None
+    return Scheme("+".join(part.name for part in parts), **fixed)
+
+
+def _unknown(name: object) -> ScenarioError:
+    return ScenarioError(
+        f"unknown scheme {shown(name)}; choose from {', '.join(SCHEME_NAMES)}, "
+        "or join benchmarks with +"
+    )

@@ -1,1 +1,0 @@
-"""The optimisation problem, its answers and their proofs, in NumPy. Internal."""

@@ -1,0 +1,1 @@
+"""Feasibility, the upper bound, and what makes a raw answer meet both. Internal."""

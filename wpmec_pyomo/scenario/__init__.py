@@ -1,0 +1,1 @@
+"""Describing a scenario: its keys, units, fading and checks. Internal."""
