@@ -5,7 +5,7 @@ import pytest
 from support import PAIRS, case_scenario, paper_tables
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.studies import _compare
+from wpmec_pyomo.studies.comparisons import _compare
 
 
 def test_every_method_agrees_on_the_papers_setting(wpmec):

@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from wpmec_pyomo.results._solution import Solution
     from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError
     from wpmec_pyomo.scenario._scenario import Scenario
-    from wpmec_pyomo.studies._compare import Comparison, compare
-    from wpmec_pyomo.studies._sweep import figures, sweep
-    from wpmec_pyomo.studies._tables import Sweep, load_sweep
+    from wpmec_pyomo.studies.comparisons._compare import Comparison, compare
+    from wpmec_pyomo.studies.sweeps._sweep import figures, sweep
+    from wpmec_pyomo.studies.sweeps._tables import Sweep, load_sweep
 
 _HOMES = {
     "files._results": ("load_allocation", "load_solution", "save_solution"),
@@ -40,9 +40,9 @@ _HOMES = {
     "scenario._errors": ("ScenarioError", "TooLargeError"),
     "scenario._scenario": ("Scenario",),
     "results._solution": ("Solution",),
-    "studies._compare": ("Comparison", "compare"),
-    "studies._sweep": ("figures", "sweep"),
-    "studies._tables": ("Sweep", "load_sweep"),
+    "studies.comparisons._compare": ("Comparison", "compare"),
+    "studies.sweeps._sweep": ("figures", "sweep"),
+    "studies.sweeps._tables": ("Sweep", "load_sweep"),
 }
 
 __all__ = [

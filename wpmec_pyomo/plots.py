@@ -1,7 +1,8 @@
 """Plots that take and return Matplotlib axes. Without axes, they draw on a new pyplot figure."""
 
-from wpmec_pyomo.studies._plot_solution import plot_bits, plot_energy, plot_solution, plot_timeline
-from wpmec_pyomo.studies._plot_tables import plot_convergence, plot_profile, plot_sweep
+from wpmec_pyomo.studies.plots._comparisons import plot_convergence, plot_profile
+from wpmec_pyomo.studies.plots._solution import plot_bits, plot_energy, plot_solution, plot_timeline
+from wpmec_pyomo.studies.plots._sweeps import plot_sweep
 
 __all__ = [
     "plot_bits",

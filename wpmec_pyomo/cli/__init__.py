@@ -9,7 +9,6 @@ DONE, NOT_CERTIFIED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    from wpmec_pyomo.cli import _commands
     from wpmec_pyomo.cli._arguments import parser
     from wpmec_pyomo.scenario._errors import ScenarioError
 
@@ -22,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     resumable = options.command in ("sweep", "figures")
     resume = " Finished chunks are saved; run the same command to resume." if resumable else ""
     try:
-        succeeded = getattr(_commands, options.command)(options)
+        succeeded = options.run(options)
         sys.stdout.flush()
         return DONE if succeeded else NOT_CERTIFIED
     except (ScenarioError, ChildProcessError) as error:

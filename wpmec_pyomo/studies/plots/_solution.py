@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.studies._plot_style import BLUE, ORANGE, SKY, axes_or_new
+from wpmec_pyomo.studies.plots._style import BLUE, ORANGE, SKY, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

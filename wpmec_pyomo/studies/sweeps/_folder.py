@@ -3,69 +3,37 @@
 import hashlib
 import json
 import logging
-import platform
 import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wpmec_pyomo.files._disk import PARTIAL_SUFFIX, replacing, write_text
-from wpmec_pyomo.files._documents import read_document
+from wpmec_pyomo.files._disk import PARTIAL_SUFFIX, replacing
 from wpmec_pyomo.files._studies import Study
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.scenario._errors import ScenarioError, located
-from wpmec_pyomo.scenario._parsing import check_format_version
 from wpmec_pyomo.scenario._values import read_count
-from wpmec_pyomo.studies._chunks import Chunk, Place, chunk_length
+from wpmec_pyomo.studies._folders import (
+    claimed,
+    package_versions,
+    read_record,
+    require_own_or_empty,
+    write_record,
+)
+from wpmec_pyomo.studies.sweeps._chunks import Chunk, Place, chunk_length
 
-FOLDER_VERSION = 1
 RECORD, RESULTS, SUMMARY, CROSS_CHECK = (
     "study.json",
     "results.csv",
     "summary.csv",
     "cross_check.csv",
 )
-_LOCK = ".wpmec-lock"
-_LITTER = (_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini")
-_PACKAGES = ("wpmec-pyomo", "numpy", "scipy", "numba", "pyomo", "scs", "clarabel", "casadi")
 logger = logging.getLogger("wpmec_pyomo")
-
-
-def package_versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
-
-
-def require_own_or_empty(path: Path, record: str) -> None:
-    if path.exists() and not path.is_dir():
-        raise ScenarioError(f"{path}: is a file, not a folder")
-    if path.is_dir() and not (path / record).exists():
-        for entry in sorted(path.iterdir()):
-            if entry.name not in _LITTER and not entry.name.endswith(PARTIAL_SUFFIX):
-                raise ScenarioError(
-                    f"{path}: holds other files, such as {entry.name!r}; "
-                    "choose a new or empty folder"
-                )
-
-
-def read_record(path: Path) -> dict[str, Any]:
-    with located(path):
-        record = read_document(path)
-        if "format_version" not in record or "versions" not in record:
-            raise ScenarioError("was not written by wpmec; choose another folder")
-        with located("format_version"):
-            check_format_version(record["format_version"], FOLDER_VERSION)
-    return record
-
-
-def write_record(path: Path, **contents: Any) -> None:
-    record = {"format_version": FOLDER_VERSION, "versions": package_versions(), **contents}
-    write_text(path, json.dumps(record, indent=2) + "\n")
 
 
 class Folder:
@@ -82,15 +50,7 @@ class Folder:
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """The system frees the lock when its holder dies, so a killed run leaves none behind."""
-        from filelock import FileLock, Timeout
-
-        self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = FileLock(self.path / _LOCK).acquire(timeout=0)
-        except Timeout:
-            raise ScenarioError(f"{self.path}: another run is writing to this folder") from None
-        with lock:
+        with claimed(self.path, RECORD):
             self._start(self._record())
             yield
 

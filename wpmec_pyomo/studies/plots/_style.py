@@ -29,3 +29,10 @@ def axes_or_new(ax: Any) -> Any:
     ax.grid(color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
     return ax
+
+
+def add_legend(axes: Any, **placement: Any) -> None:
+    if axes.get_legend_handles_labels()[0]:
+        legend = axes.legend(fontsize="small", columnspacing=1, handlelength=2.6, **placement)
+        for text in legend.get_texts():
+            text.set_parse_math(False)

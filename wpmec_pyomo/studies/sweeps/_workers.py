@@ -15,7 +15,7 @@ from itertools import islice
 from typing import Any
 
 from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.studies._chunks import Chunk, Place, Task, run_task
+from wpmec_pyomo.studies.sweeps._chunks import Chunk, Place, Task, run_task
 
 Run = Callable[[Iterator[Task]], Iterator[tuple[Place, Chunk]]]
 _CONNECT_SECONDS = 5

@@ -15,11 +15,11 @@ from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
 from wpmec_pyomo.results._solution import OPTIMAL, Solution
 from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError
 from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
-from wpmec_pyomo.studies._agreement import disagreements
-from wpmec_pyomo.studies._folder import read_record, require_own_or_empty, write_record
+from wpmec_pyomo.studies._folders import claimed, publishing
 from wpmec_pyomo.studies._progress import progress_bar
-from wpmec_pyomo.studies._redraw import COMPARISON, CONVERGENCE, draw_comparison
 from wpmec_pyomo.studies._tables import write_table
+from wpmec_pyomo.studies.comparisons._disagreements import disagreements
+from wpmec_pyomo.studies.comparisons._redraw import COMPARISON, CONVERGENCE, draw_comparison
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,18 +96,23 @@ def compare(
 
     `time_limit` is for each solve. With `out`, the tables and plots are saved in that folder.
     """
-    import pandas as pd
-
     listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
     if not listed:
         raise ScenarioError("there are no scenarios to compare")
     for scenario in listed:
         require_scenario(scenario)
     settings = Settings("dual", scheme=scheme, tolerance=tolerance, time_limit=time_limit)
-    if out is not None:
-        require_own_or_empty(Path(out), _RECORD)
-        if (Path(out) / _RECORD).exists():
-            read_record(Path(out) / _RECORD)
+    if out is None:
+        return _compared(listed, settings)
+    with claimed(Path(out), _RECORD):
+        comparison = _compared(listed, settings)
+        _save(comparison, Path(out), settings)
+    return comparison
+
+
+def _compared(listed: list[Scenario], settings: Settings) -> Comparison:
+    import pandas as pd
+
     _warm_up()
     rows, history, conflicts = [], [], []
     with progress_bar("compare", len(listed) * len(PAIRS)) as advance:
@@ -127,10 +132,7 @@ def compare(
                 ]
     counts = dict.fromkeys(("iterations", "variables", "constraints"), "Int64")
     table = pd.DataFrame(rows, columns=_COLUMNS).astype(counts)
-    comparison = Comparison(table, pd.DataFrame(history, columns=_HISTORY_COLUMNS), conflicts)
-    if out is not None:
-        _save(comparison, Path(out), settings)
-    return comparison
+    return Comparison(table, pd.DataFrame(history, columns=_HISTORY_COLUMNS), conflicts)
 
 
 def _warm_up() -> None:
@@ -167,10 +169,9 @@ def _row(
 
 
 def _save(comparison: Comparison, folder: Path, settings: Settings) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
     asked = {"scheme": settings.scheme, "tolerance": settings.tolerance}
-    write_record(folder / _RECORD, **asked, disagreements=comparison.disagreements)
-    write_table(folder / COMPARISON, comparison.table)
-    write_table(folder / "share_solved.csv", comparison.summary)
-    write_table(folder / CONVERGENCE, comparison.convergence)
-    draw_comparison(folder)
+    with publishing(folder, _RECORD, **asked, disagreements=comparison.disagreements) as draft:
+        write_table(draft / COMPARISON, comparison.table)
+        write_table(draft / "share_solved.csv", comparison.summary)
+        write_table(draft / CONVERGENCE, comparison.convergence)
+        draw_comparison(draft)

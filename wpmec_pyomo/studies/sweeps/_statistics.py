@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wpmec_pyomo.physics._schemes import EQUAL_TIME, LOCAL_ONLY
-from wpmec_pyomo.studies._chunks import Chunk
+from wpmec_pyomo.studies.sweeps._chunks import Chunk
 
 
 class Moments:

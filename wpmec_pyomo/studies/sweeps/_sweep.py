@@ -17,13 +17,13 @@ from wpmec_pyomo.scenario._errors import ScenarioError, located
 from wpmec_pyomo.scenario._limits import require_at_most
 from wpmec_pyomo.scenario._values import read_count
 from wpmec_pyomo.scenario._version import package_version
-from wpmec_pyomo.studies import _cross_check, _workers
-from wpmec_pyomo.studies._chunks import CSV_HEADER, Task, places
-from wpmec_pyomo.studies._folder import CROSS_CHECK, RESULTS, SUMMARY, Folder
 from wpmec_pyomo.studies._progress import progress_bar
-from wpmec_pyomo.studies._redraw import draw_sweep
-from wpmec_pyomo.studies._statistics import Moments
-from wpmec_pyomo.studies._tables import Sweep, write_table
+from wpmec_pyomo.studies._tables import write_table
+from wpmec_pyomo.studies.sweeps import _cross_check, _workers
+from wpmec_pyomo.studies.sweeps._chunks import CSV_HEADER, Task, places
+from wpmec_pyomo.studies.sweeps._folder import CROSS_CHECK, RESULTS, SUMMARY, Folder
+from wpmec_pyomo.studies.sweeps._statistics import Moments
+from wpmec_pyomo.studies.sweeps._tables import Sweep, draw_sweep
 
 FIGURES = ("block-duration", "transmitter-distance", "user-distance")
 DEFAULT_CROSS_CHECKS = 6

@@ -1,0 +1,104 @@
+"""`wpmec compare`: every method and solver on the same input."""
+
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import wpmec_pyomo as wp
+from wpmec_pyomo.cli._options import add_command
+from wpmec_pyomo.cli._text import bits_text, note, print_table, setting_text
+from wpmec_pyomo.files import _results
+from wpmec_pyomo.scenario._units import engineering
+
+if TYPE_CHECKING:
+    from wpmec_pyomo import Comparison, Scenario
+
+
+def add_commands(commands: Any) -> None:
+    compare_parser = add_command(
+        commands,
+        compare,
+        "run every method and solver on the same input, and cross-check them",
+        "file --scheme --tolerance --seed --time-limit --json",
+    )
+    compare_parser.add_argument(
+        "--draws",
+        type=int,
+        default=1,
+        metavar="N",
+        help="how many fading or recorded draws (default: 1)",
+    )
+    compare_parser.add_argument(
+        "--out", metavar="DIR", help="save the tables and plots in this folder"
+    )
+
+
+def compare(options: Namespace) -> bool:
+    scenarios = wp.draw_scenarios(options.file, options.draws, seed=options.seed)
+    found = wp.compare(
+        scenarios, options.scheme, options.tolerance, time_limit=options.time_limit, out=options.out
+    )
+    if options.json:
+        print(_results.to_json(found.to_dict()), end="")
+    else:
+        _print_comparison(found, scenarios[0], options.scheme)
+    for disagreement in found.disagreements:
+        note(f"Disagreement: {disagreement}")
+    if options.out:
+        note(f"Saved the tables and plots in {options.out}")
+    return found.ok
+
+
+def _print_comparison(found: "Comparison", scenario: "Scenario", scheme: str) -> None:
+    tables = found.to_dict()
+    rows = tables["rows"]
+    draws = rows[-1]["draw"] + 1
+    print(setting_text(scenario, scheme) + (f", {draws:,} draws" if draws > 1 else ""), end="\n\n")
+    if draws == 1:
+        header = "method,solver,status,bits,gap,below best,iterations,size,build,solve"
+        print_table(header.split(","), map(_comparison_row, rows), left=3)
+        print("\nSize is variables x constraints.")
+        print(
+            *(f"{r['method']} {r['solver']}: {r['note']}\n" for r in rows if r["note"]),
+            sep="",
+            end="",
+        )
+    else:
+        header = "method,solver,certified,worst gap,median iterations,median time"
+        print_table(header.split(","), map(_summary_row, tables["summary"]), left=2)
+        print()
+    if found.disagreements:
+        print("The methods disagree.")
+    else:
+        print(
+            "The methods agree"
+            + (", and all that ran are certified." if found.ok else ", but not all are certified.")
+        )
+
+
+def _comparison_row(row: dict[str, Any]) -> list[str]:
+    names = [row["method"], row["solver"] or "-", row["status"]]
+    if row["status"] == "skipped":
+        return names
+    return [
+        *names,
+        bits_text(row["total_bits"], 9),
+        f"{row['gap']:.1e}",
+        f"{row['below_best']:.1e}",
+        f"{row['iterations'] or 0:,}",
+        f"{row['variables'] or 0}x{row['constraints'] or 0}",
+        *(f"{1e3 * row[f'{phase}_seconds']:,.1f} ms" for phase in ("build", "solve")),
+    ]
+
+
+def _summary_row(row: dict[str, Any]) -> list[str]:
+    names = [row["method"], row["solver"] or "-"]
+    if row["skipped"] == row["draws"]:
+        return [*names, "skipped"]
+    share, steps = f"{row['share_solved']:.1%}", f"{row['median_iterations'] or 0:,.0f}"
+    return [
+        *names,
+        share,
+        f"{row['worst_gap']:.1e}",
+        steps,
+        engineering(row["median_seconds"], "s"),
+    ]

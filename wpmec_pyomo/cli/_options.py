@@ -1,0 +1,84 @@
+"""The options that commands share, and how a command is declared."""
+
+import argparse
+import json
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from wpmec_pyomo.methods._table import METHODS
+from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES
+from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE
+
+EXIT = "Exit status: 0 done; 1 not certified, or methods disagree; 2 bad input."
+
+
+def _solver_option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    try:
+        return name, json.loads(value.lower() if value in ("True", "False") else value)
+    except ValueError:
+        return name, value
+
+
+def _option(help_text: str, **details: Any) -> dict[str, Any]:
+    return {"help": help_text, **details}
+
+
+OPTIONS = {
+    "file": _option(
+        "a scenario in TOML or JSON (default: the paper's setting)", nargs="?", metavar="FILE"
+    ),
+    "--method": _option("how to solve (default: dual, or what --solver implies)", choices=METHODS),
+    "--solver": _option(
+        "scs or clarabel for conic and split; ipopt or another Pyomo solver for nlp", metavar="NAME"
+    ),
+    "--scheme": _option(
+        "the full design, or a benchmark (default: joint)", choices=PAPER_SCHEMES, default=JOINT
+    ),
+    "--tolerance": _option(
+        f"the relative gap to prove (default: {DEFAULT_TOLERANCE:g})",
+        type=float,
+        metavar="X",
+        default=DEFAULT_TOLERANCE,
+    ),
+    "--seed": _option("the seed of the fading, in place of the file's", type=int, metavar="N"),
+    "--draw": _option(
+        "which fading or recorded draw to take, from 0 (default: 0)",
+        type=int,
+        metavar="I",
+        default=0,
+    ),
+    "--time-limit": _option("stop a solve after this long", type=float, metavar="SECONDS"),
+    "--max-iterations": _option("stop after this many iterations", type=int, metavar="N"),
+    "--option": _option(
+        "a setting of the solver, by its own name; may be repeated",
+        type=_solver_option,
+        action="append",
+        metavar="NAME=VALUE",
+    ),
+    "--ipopt": _option("which Ipopt: embedded, executable, or a path", metavar="CHOICE"),
+    "--tee": _option("show the solver's log, on standard error", action="store_true"),
+    "--json": _option("print JSON in SI units instead of a table", action="store_true"),
+    "--workers": _option("local processes (default: one for each core)", type=int, metavar="N"),
+    "--scheduler": _option("run on the Dask cluster at this address", metavar="ADDRESS"),
+    "--cross-checks": _option(
+        "rows to solve again through Pyomo (default: 6)", type=int, metavar="N", default=6
+    ),
+}
+
+
+def add_command(
+    commands: Any, run: Callable[[Namespace], bool], job: str, shared: str = ""
+) -> argparse.ArgumentParser:
+    """The command is named after `run`, which returns whether everything was certified."""
+    about = f"{job[0].upper()}{job[1:]}."
+    own = commands.add_parser(
+        run.__name__, help=job, description=about, epilog=EXIT, allow_abbrev=False
+    )
+    own.set_defaults(run=run)
+    for option in shared.split():
+        own.add_argument(option, **OPTIONS[option])
+    return own

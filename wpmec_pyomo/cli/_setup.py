@@ -1,0 +1,46 @@
+"""`wpmec solvers` and `init`: what is installed, and a scenario to start from."""
+
+from argparse import Namespace
+from typing import Any
+
+from wpmec_pyomo.cli._options import add_command
+from wpmec_pyomo.cli._text import note, print_table
+from wpmec_pyomo.files import _results, _scenarios
+
+
+def add_commands(commands: Any) -> None:
+    add_command(
+        commands, solvers, "list what is installed, its version and where it came from", "--json"
+    )
+    init_parser = add_command(commands, init, "write a commented scenario to start from")
+    init_parser.add_argument(
+        "file",
+        nargs="?",
+        default="scenario.toml",
+        metavar="FILE",
+        help="default: scenario.toml; - prints it",
+    )
+
+
+def solvers(options: Namespace) -> bool:
+    from wpmec_pyomo.methods._inventory import inventory
+
+    if options.json:
+        print(_results.to_json({"format_version": 1, "solvers": inventory()}), end="")
+    else:
+        _print_solvers(inventory())
+    return True
+
+
+def init(options: Namespace) -> bool:
+    if options.file == "-":
+        print(_scenarios.packaged_text("paper"), end="")
+    else:
+        _scenarios.write_template(options.file)
+        note(f"Wrote {options.file}. Edit it, and give it to `wpmec solve`.")
+    return True
+
+
+def _print_solvers(rows: list[dict[str, Any]]) -> None:
+    cells = [(row["name"], row["version"] or "-", row["used_by"], row["origin"]) for row in rows]
+    print_table(("name", "version", "used by", "origin"), cells, left=4)

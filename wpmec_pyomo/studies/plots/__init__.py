@@ -1,0 +1,1 @@
+"""Plots of solutions and of tables, and the files that hold them. Internal."""

@@ -1,0 +1,1 @@
+"""Monte-Carlo sweeps: their work, their folders and their tables. Internal."""
