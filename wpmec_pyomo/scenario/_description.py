@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._fading import Fading, node_uniforms
+from wpmec_pyomo.scenario._fading import Fading, node_uniforms, place_uniforms
+from wpmec_pyomo.scenario._places import Position, Ring
 from wpmec_pyomo.scenario._values import LINEAR, Array
 
 SYSTEM_KEYS = ("block_duration", "max_power", "bandwidth", "result_ratio")
@@ -43,7 +44,7 @@ class Recording:
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A limit at its default is None, so that a stored study's fingerprint leaves it out."""
+    """A key at its default is None, so that a stored study's fingerprint leaves it out."""
 
     harvest_efficiency: float
     capacitance: float
@@ -61,6 +62,7 @@ class Node:
     stored_energy: float | None = None
     harvester: str | None = None
     saturation_power: float | None = None
+    position: Position | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,19 +92,28 @@ class Description:
         """Energy channels (draws × nodes × antennas) and link gains (draws × helpers)."""
         channels = np.empty((len(draws), len(self.nodes), self.antennas), complex)
         gains = np.zeros((len(draws), len(self.nodes)))
+        user = self._place(0, draws, 0j)
         for k, node in enumerate(self.nodes):
-            if node.transmitter_distance or node.user_distance:
+            place = self._place(k, draws, user) if k else user
+            if node.energy_channel is None or (k and node.link_gain is None):
                 uniforms = node_uniforms(self.seed, k, self.antennas, draws)
-            if node.transmitter_distance:
-                distance = node.transmitter_distance
-                channels[:, k] = self.fading.energy_channels(uniforms, distance, node.angle)
+            if node.energy_channel is None:
+                distance = node.transmitter_distance or np.abs(place)
+                angle = node.angle if place is None else np.angle(place)
+                channels[:, k] = self.fading.energy_channels(uniforms, distance, angle)
             else:
                 channels[:, k] = _given(node.energy_channel, draws)
-            if node.user_distance:
-                gains[:, k] = self.fading.link_gains(uniforms, node.user_distance)
-            elif k:
+            if node.link_gain is not None:
                 gains[:, k] = _given(node.link_gain, draws)
+            elif k:
+                distance = node.user_distance or np.abs(place - user)
+                gains[:, k] = self.fading.link_gains(uniforms, distance)
         return channels, np.ascontiguousarray(gains[:, 1:])
+
+    def _place(self, k: int, draws: range, user: Any) -> Any:
+        if isinstance(position := self.nodes[k].position, Ring):
+            return position.places(place_uniforms(self.seed, k, draws), user)
+        return position
 
     def only(self, draws: range) -> "Description":
         """The same description without the recorded data of other draws, to send to a worker."""

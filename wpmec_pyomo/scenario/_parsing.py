@@ -17,16 +17,17 @@ from wpmec_pyomo.scenario._description import (
 from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, shown
 from wpmec_pyomo.scenario._fading import Fading
 from wpmec_pyomo.scenario._limits import (
-    LARGEST_MAGNITUDE,
     MAX_ANTENNAS,
     MAX_HELPERS,
-    SMALLEST_MAGNITUDE,
     require_at_most,
 )
+from wpmec_pyomo.scenario._paths import gain_mistakes, path_mistakes
+from wpmec_pyomo.scenario._places import read_position
 
 FORMAT_VERSION = 2
 FADING_KEYS = ("reference_gain", "exponent", "rician_factor")
-USER_KEYS = (*DEVICE_KEYS, *LIMIT_KEYS, "name", "energy_channel", "transmitter_distance", "angle")
+_PLACE_KEYS = ("position", "transmitter_distance", "angle")
+USER_KEYS = (*DEVICE_KEYS, *LIMIT_KEYS, "name", "energy_channel", *_PLACE_KEYS)
 HELPER_KEYS = (*USER_KEYS, "link_gain", "user_distance")
 FILE_TABLES = ("channels", "link_gains")
 _TABLES = ("fading", "devices", "user", "helpers", "sweep", "task", *FILE_TABLES)
@@ -88,12 +89,16 @@ class _Parser:
         nodes = {"user": self.node(top.get("user", {}), "user", devices)}
         for k, helper in enumerate(self.helper_tables(top.get("helpers", [])), 1):
             nodes[f"helpers.{k}"] = self.node(helper, f"helpers.{k}", devices)
+        for path, node in nodes.items():
+            for mistake in path_mistakes(path, node, nodes):
+                self.mistakes.add(mistake)
         self.require_device_keys(nodes)
         if "saturation_power" in devices and all(map(_harvests_linearly, nodes.values())):
             self.refuse_saturation(devices, "devices")
         system["antennas"] = self.antennas(system, nodes)
         self.mistakes.raise_any()
-        self.check_mean_gains(Fading(**fading), nodes)
+        for mistake in gain_mistakes(Fading(**fading), nodes):
+            self.mistakes.add(mistake)
         self.mistakes.raise_any()
         return Description(
             **{"seed": 0} | system,
@@ -126,6 +131,8 @@ class _Parser:
                 return values.read_name(given)
             case "energy_channel":
                 return values.read_channel(given)
+            case "position":
+                return read_position(given)
             case "seed":
                 return values.read_count(given)
             case "format_version":
@@ -147,11 +154,6 @@ class _Parser:
 
     def node(self, given: object, path: str, devices: dict[str, Any]) -> dict[str, Any]:
         node = self.table(given, path, USER_KEYS if path == "user" else HELPER_KEYS)
-        self.require_one(node, path, "transmitter_distance", "energy_channel")
-        if path != "user":
-            self.require_one(node, path, "user_distance", "link_gain")
-        if "angle" in node and "energy_channel" in node:
-            self.mistakes.add(f"{path}.angle: has no effect on an explicit energy_channel")
         whole = devices | node
         if _harvests_linearly(whole):
             self.refuse_saturation(node, path)
@@ -168,12 +170,6 @@ class _Parser:
                 f"{path}.saturation_power: has no effect on a linear harvester; "
                 'set harvester = "clipped" or "rational"'
             )
-
-    def require_one(self, node: dict[str, Any], path: str, distance: str, explicit: str) -> None:
-        if distance in node and explicit in node:
-            self.mistakes.add(f"{path}: has both {distance} and {explicit}; give one of them")
-        elif distance not in node and explicit not in node:
-            self.mistakes.add(f"{path}: missing {distance} or {explicit}")
 
     def require_device_keys(self, nodes: dict[str, dict[str, Any]]) -> None:
         for key in DEVICE_KEYS:
@@ -197,14 +193,3 @@ class _Parser:
         if "antennas" not in system and not any("energy_channel" in n for n in nodes.values()):
             self.mistakes.add("antennas: missing; it is needed to draw the channels")
         return count
-
-    def check_mean_gains(self, fading: Fading, nodes: dict[str, dict[str, Any]]) -> None:
-        for path, node in nodes.items():
-            for key in ("transmitter_distance", "user_distance"):
-                gain = fading.mean_gain(node[key]) if key in node else 1.0
-                # The margin keeps the deepest fade and highest peak in range too.
-                if not 1e17 * SMALLEST_MAGNITUDE <= gain <= 1e-2 * LARGEST_MAGNITUDE:
-                    self.mistakes.add(
-                        f"{path}.{key}: gives a mean power gain of {gain:g}, which is out of "
-                        "range; check it and the [fading] table"
-                    )
