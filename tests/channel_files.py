@@ -53,3 +53,27 @@ def save_v73(path, **variables):
             put(file, name, value)
     with open(path, "r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+# Three devices and four antennas, so the counts settle the orientation.
+H = 1e-3 * np.array(
+    [[1 + 2j, 2 - 1j, -1.5, 0.25j], [0.5 - 1j, 1 + 1j, 2, -1j], [-2 + 1j, 0.75, 1j, 1 - 3j]]
+)
+NAMES = ["user", "phone", "tablet"]
+
+
+def _set(keys):
+    return {key: value for key, value in keys.items() if value is not None}
+
+
+def channels_of(file, draw=0, names=NAMES[1:], antennas=None, **keys):
+    helpers = [{"name": name, "link_gain": 1e-4} for name in names]
+    channels = _set({"file": file, **keys})
+    tables = paper_tables(user={}, helpers=helpers, antennas=antennas, channels=channels)
+    return wp.load_scenario(_set(tables), draw=draw).energy_channels
+
+
+def gains_of(file, draw=0, **keys):
+    helpers = [{"name": name, "transmitter_distance": 5} for name in (*NAMES[1:], "watch")]
+    tables = paper_tables(helpers=helpers, link_gains=_set({"file": file, **keys}))
+    return wp.load_scenario(tables, draw=draw).link_gains

@@ -72,6 +72,10 @@ REFUSALS = {
     "user: has both": changed("[user]", "[user]\nenergy_channel = [1, 1, 1, 1]"),
     "line 1: not valid JSON: remove the comma": '{"seed": 1,}',
     "line 1: not valid TOML: use plain spaces": "seed =\xa01",
+    "line 2: not valid JSON: JSON has no comments": "{\n// mine\n}",
+    "line 2: use / in a path, as a backslash": '[channels]\nfile = "data\\new.csv"',
+    "line 1: not valid TOML: a file cannot calculate": "max_power = 10^(35/10)",
+    "line 1: not valid TOML: use a decimal point, and no thousands": "max_power = 1,000",
     "is empty": "\n",
     "is not a text file": "\0\0\0\0a",
     "is nested more than": '{"user": ' + "[" * 100_000,
@@ -84,6 +88,49 @@ REFUSALS = {
 def test_a_refusal_names_the_file_the_place_and_the_cause(tmp_path, refused, message):
     (tmp_path / "mine.toml").write_text(REFUSALS[message], "utf-8")
     refused(["solve", "mine.toml"], f"mine.toml: {message}")
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("a = -.5", "a = -0.5"),
+        ("a = 5.", "a = 5.0"),
+        ("a = 0,005", "a = 0.005"),
+        ("a = 10^-28", "a = 1e-28"),
+        ("a = 2.5*10^(-28); % mine", "a = 2.5e-28 # mine"),
+        ("a = 3×10⁻⁹", "a = 3e-9"),
+        ("a = −60 dBm", 'a = "-60 dBm"'),
+        ("a ＝ ［1，2］", "a = [1,2]"),
+        ("a = [1 2 3]", "a = [1, 2, 3]"),
+        (r'file = "C:\Users\me\g.csv"', 'file = "C:/Users/me/g.csv"'),
+        ('{"a": 1,\n"b": .5\n}', '"b": 0.5'),
+    ],
+)
+def test_a_usual_slip_is_shown_with_the_line_as_it_should_be(tmp_path, typed, meant):
+    (path := tmp_path / "mine.toml").write_text(typed, "utf-8")
+    with pytest.raises(wp.ScenarioError, match=rf"line \d: .*; write {re.escape(meant)}$"):
+        wp.load_scenario(path)
+
+
+def test_a_backslash_in_a_python_string_is_named():
+    with pytest.raises(wp.ScenarioError, match=r'backslash .* write "data/new\.csv"'):
+        wp.load_scenario(paper_tables(channels={"file": "data\new.csv"}))
+
+
+def test_what_jsonencode_makes_of_lists_of_one_and_empty_fields(tmp_path, caplog):
+    def loaded(**changes):
+        (path := tmp_path / "s.json").write_text(json.dumps(paper_tables(antennas=1) | changes))
+        return wp.load_scenario(path)
+
+    helper = {"energy_channel": [[1e-3, 2e-3]], "link_gain": 1e-4}
+    encoded = {"energy_channel": [1e-3, 2e-3], "link_gain": 1e-4, "name": [], "user_distance": []}
+    clean = loaded(user={"energy_channel": [1e-3]}, helpers=[helper])
+    assert loaded(user={"energy_channel": 1e-3}, helpers=encoded, fading=[]) == clean
+    assert not caplog.text
+    assert loaded(user={"energy_channel": [0, 1e-3]}, helpers=encoded, antennas=[]).antennas == 2
+    assert "antennas = 1 if they are one antenna's" in caplog.text
+    study = paper_tables(sweep={"parameter": "seed", "values": 3, "schemes": "joint", "draws": 1})
+    assert len(wp.sweep(study, workers=1, cross_checks=0).results) == 1
 
 
 def test_missing_files_folders_and_huge_files_are_refused(tmp_path, refused):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from wpmec_pyomo.files._binary import binary_format, variables_of
-from wpmec_pyomo.files._containers import ARRAY, STRUCT, TEXT
 from wpmec_pyomo.files._disk import PathLike, replacing, write_text
 from wpmec_pyomo.files._documents import parse_json, read_document
+from wpmec_pyomo.files.arrays._containers import ARRAY, STRUCT, TEXT
+from wpmec_pyomo.files.arrays._formats import array_format, variables_of
 from wpmec_pyomo.physics._allocation import Allocation
 from wpmec_pyomo.results._result_format import (
     allocation_from_dict,
@@ -54,7 +54,9 @@ def save_solution(solution: Solution, path: PathLike) -> None:
             table = solution.to_frame()
             # A spreadsheet would run a name that starts like a formula.
             table["name"] = table["name"].str.replace(r"^(?=\s*[-=+@])", "'", regex=True)
-            write_text(path, table.to_csv(lineterminator="\n"))
+            text = table.to_csv(lineterminator="\n")
+            # Excel needs the mark to read UTF-8. Other programs may not expect one.
+            write_text(path, text if text.isascii() else "\ufeff" + text)
 
 
 def _require_readable_json(solution: Solution, path: PathLike) -> None:
@@ -103,7 +105,7 @@ def load_allocation(path: PathLike, scenario: Scenario) -> Allocation:
 
 def read_result(path: PathLike) -> dict[str, Any]:
     with located(path):
-        if (format_name := binary_format(Path(path))) is None:
+        if (format_name := array_format(Path(path))) is None:
             data = _lower_keys(read_document(Path(path)))
         else:
             data = _from_arrays(Path(path), format_name)
@@ -126,7 +128,7 @@ def _from_arrays(path: Path, format_name: str) -> dict[str, Any]:
         variables: Any = found
         if len(found) == 1 and (only := next(iter(found.values()))).kind == STRUCT:
             variables = only.open()
-        wanted = (*_READ_BACK, _REST, _CHANNELS) if _REST in variables else _READ_BACK
+        wanted = (*_READ_BACK, _REST, _CHANNELS, "link_gains") if _REST in variables else _READ_BACK
         variables = _lower_keys({k: v for k, v in variables.items() if plain_key(k) in wanted})
         for key, item in variables.items():
             if item.kind not in (ARRAY, TEXT):
@@ -138,16 +140,24 @@ def _from_arrays(path: Path, format_name: str) -> dict[str, Any]:
     with located(_REST):
         rest = parse_json(str(data.pop(_REST, "{}")))
         if "scenario" in rest:
-            _restore_channels(rest["scenario"], data.pop(_CHANNELS, None))
+            _restore_channels(
+                rest["scenario"], data.pop(_CHANNELS, None), data.pop("link_gains", None)
+            )
     return rest | data
 
 
-def _restore_channels(tables: Any, channels: Any) -> None:
+def _restore_channels(tables: Any, channels: Any, gains: Any) -> None:
     try:
         for node, channel in zip((tables["user"], *tables["helpers"]), channels, strict=True):
             node["energy_channel"] = channel
+        if gains is not None:
+            for node, gain in zip(tables["helpers"], np.ravel(gains), strict=True):
+                node["link_gain"] = gain
     except (KeyError, TypeError, ValueError):
-        raise ScenarioError(f"its scenario needs {_CHANNELS}, with a row for each node") from None
+        raise ScenarioError(
+            f"its scenario needs {_CHANNELS} with a row for each node, "
+            "and link_gains with an entry for each helper"
+        ) from None
 
 
 def stored_scenario(path: PathLike, data: Mapping[str, Any]) -> Scenario | None:

@@ -2,22 +2,24 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from wpmec_pyomo.files import _channels
-from wpmec_pyomo.files._channels import ArrayFile
+import numpy as np
+
 from wpmec_pyomo.files._disk import PathLike, write_text
 from wpmec_pyomo.files._documents import parse_toml, read_document
+from wpmec_pyomo.files._jsonencode import normalised, warn_of_bare_pairs
+from wpmec_pyomo.files.channels._handing_out import ChannelFiles
 from wpmec_pyomo.scenario import _scenario
-from wpmec_pyomo.scenario._description import Description, Recording
+from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located
 from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, MAX_DRAWS, require_at_most
-from wpmec_pyomo.scenario._parsing import FILE_TABLES, TOP_KEYS, UNREAD, parse_description
+from wpmec_pyomo.scenario._parsing import TOP_KEYS, parse_description
 from wpmec_pyomo.scenario._scenario import Scenario
-from wpmec_pyomo.scenario._values import Array, plain_key, read_count, read_table
+from wpmec_pyomo.scenario._task import Task, read_task
+from wpmec_pyomo.scenario._values import read_count, read_table
 
 Source = PathLike | Mapping[str, Any] | None
 Tables = dict[str, Any]
@@ -41,11 +43,7 @@ def load_scenario(source: Source = None, *, seed: int | None = None, draw: int =
 
     `seed` replaces the file's. `draw` picks a fading draw, or a recorded one, counting from 0.
     """
-    with located("draw"):
-        require_at_most(draw := read_count(draw), MAX_DRAWS, "as a draw's number")
-    document = ScenarioDocument(source)
-    with located(document.label):
-        return _scenario.draw(document.describe(seed=seed), range(draw, draw + 1))[0]
+    return ScenarioDocument(source).scenario(seed, draw)
 
 
 def draw_scenarios(
@@ -66,19 +64,21 @@ class ScenarioDocument:
     """The tables of one file, from which descriptions are made, with changes or without."""
 
     def __init__(self, source: Source) -> None:
-        self.label, self.folder = "", Path()
-        self._arrays: dict[Any, tuple[Array, bool]] = {}
-        self._shaped: dict[Any, Array] = {}
+        self.label, folder = "", Path()
         if source is None:
-            self.tables: Mapping[str, Any] = parse_toml(packaged_text("paper"))
+            tables: Mapping[str, Any] = parse_toml(packaged_text("paper"))
         elif isinstance(source, Mapping):
-            self.tables = source
+            tables = source
         elif isinstance(source, str | os.PathLike):
-            self.label, self.folder = os.fspath(source) or "''", Path(source).parent
+            self.label, folder = os.fspath(source) or "''", Path(source).parent
             with located(self.label):
-                self.tables = read_document(Path(source))
+                tables = read_document(Path(source))
         else:
             raise ScenarioError(f"expected a file name or a mapping, not {type(source).__name__}")
+        self.tables: Mapping[str, Any] = normalised(tables)
+        self.files = ChannelFiles(folder)
+        if self.label.lower().endswith(".json"):
+            warn_of_bare_pairs(self.tables, self.label)
 
     def describe(
         self,
@@ -94,77 +94,35 @@ class ScenarioDocument:
             top["seed"] = seed
         if before_files:
             before_files(top)
-        self._resolve_files(top, mistakes)
+        self.files.hand_out(top, mistakes)
         if after_files:
             with mistakes.at():
                 after_files(top)
-        return parse_description(top, mistakes)
+        description = parse_description(top, mistakes)
+        self._warn_of_typed_gains(description)
+        return description
 
-    def _resolve_files(self, top: Tables, mistakes: Mistakes) -> None:
-        """Move each file's values into the tables of the nodes."""
-        counts = set()
-        for name in FILE_TABLES:
-            if name not in top:
-                continue
-            given, entries = top.pop(name), None
-            with mistakes.at():
-                source = ArrayFile.from_table(name, given)
-                with located(f"{name}.file: {source.file}"):
-                    array = self._array(name, source, top)
-                recorded = source.draws_axis is not None
-                counts |= {len(array)} if recorded else set()
-                entries = [Recording(v) if recorded else v[0] for v in array.swapaxes(0, 1)]
-            _hand_out(top, name, entries, mistakes)
-        if len(counts) > 1:
-            mistakes.add(
-                f"link_gains: the two files record {min(counts)} and {max(counts)} draws; "
-                "they must record the same number"
-            )
+    def scenario(self, seed: int | None = None, draw: int = 0) -> Scenario:
+        with located("draw"):
+            require_at_most(draw := read_count(draw), MAX_DRAWS, "as a draw's number")
+        with located(self.label):
+            return _scenario.draw(self.describe(seed=seed), range(draw, draw + 1))[0]
 
-    def _array(self, name: str, source: ArrayFile, top: Tables) -> Array:
-        key = (name, replace(source, gain=1.0))
-        if key not in self._arrays:
-            self._arrays[key] = source.read(self.folder)
-        array, is_text = self._arrays[key]
-        listed = top.get("helpers")
-        helpers = len(listed) if isinstance(listed, list | tuple) else None
-        if (name, source) not in self._shaped:
-            if name == "link_gains":
-                shaped = _channels.link_gains(source, array, helpers)
-            else:
-                if helpers is None and "link_gains" not in top:
-                    helpers = 0
-                nodes = None if helpers is None else helpers + 1
-                shaped = _channels.energy_channels(source, array, is_text, nodes, _antennas(top))
-            self._shaped[name, source] = shaped
-        return self._shaped[name, source]
+    def task(self) -> Task | None:
+        table = read_table(self.tables, "", TOP_KEYS, Mistakes()).get("task")
+        with located(self.label):
+            return None if table is None else read_task(table)
 
-
-def _antennas(top: Tables) -> int | None:
-    try:
-        return read_count(top.get("antennas"), least=1)
-    except ScenarioError:  # The parser reports it.
-        return None
-
-
-def _hand_out(top: Tables, name: str, entries: list[Any] | None, mistakes: Mistakes) -> None:
-    """Without entries the file was faulty, which is reported once, not again for every node."""
-    with_user = name == "channels"
-    key, distance = (
-        ("energy_channel", "transmitter_distance") if with_user else ("link_gain", "user_distance")
-    )
-    helpers = top.get("helpers", [{}] * (len(entries) - with_user if entries else 0))
-    if not isinstance(helpers, list | tuple):
-        return
-    nodes = {f"helpers.{k}": helper for k, helper in enumerate(helpers, 1)}
-    nodes = ({"user": top.get("user", {})} if with_user else {}) | nodes
-    for index, (path, node) in enumerate(nodes.items()):
-        if not isinstance(node, Mapping):
-            continue
-        for clash in {key, distance} & set(map(plain_key, node)):
-            mistakes.add(f"{path}.{clash}: is given together with [{name}]; give one of them")
-        kept = {k: v for k, v in node.items() if plain_key(k) not in (key, distance)}
-        nodes[path] = kept | {key: entries[index] if entries else UNREAD}
-    if with_user:
-        top["user"] = nodes.pop("user")
-    top["helpers"] = list(nodes.values())
+    def _warn_of_typed_gains(self, description: Description) -> None:
+        typed: dict[str, list[Any]] = {"fading.reference_gain": [description.fading.reference_gain]}
+        if "link_gains" not in self.files.latest:
+            typed["helpers.link_gain"] = [node.link_gain for node in description.nodes]
+        if "channels" not in self.files.latest:
+            channels = (node.energy_channel for node in description.nodes)
+            typed["energy_channel"] = [
+                max(abs(g)) ** 2 for g in channels if isinstance(g, np.ndarray)
+            ]
+        for key, gains in typed.items():
+            strongest = max((gain for gain in gains if isinstance(gain, float)), default=0.0)
+            advice = "A loss of 40 dB is a gain of -40 dB, and an amplitude of 0.01"
+            self.files.warn_above_0_db(key, strongest, advice)

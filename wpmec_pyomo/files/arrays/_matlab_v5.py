@@ -1,4 +1,4 @@
-"""MATLAB files up to version 7, read by SciPy once their declared sizes are known to be sane."""
+"""MATLAB files of versions 5 to 7, read by SciPy once their declared sizes are known to be sane."""
 
 import io
 import math
@@ -11,14 +11,23 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from wpmec_pyomo.files._containers import ARRAY, CELL, STRUCT, TEXT, Item, require_modest
+from wpmec_pyomo.files.arrays._containers import (
+    ARRAY,
+    CELL,
+    STRUCT,
+    STRUCTS,
+    TEXT,
+    Item,
+    dense,
+    require_modest,
+)
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._limits import MAX_ARRAY_FILE_BYTES, MAX_NESTING, require_at_most
 
 _HEADER_BYTES, _MATRIX, _COMPRESSED, _OPAQUE_CLASS = 128, 14, 15, 17
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, _MATRIX, 16, 17, 18}
 _KINDS = {"cell": CELL, "struct": STRUCT, "char": TEXT}
-_NUMERIC = ("double", "single", "int", "uint")
+_NUMERIC = ("double", "single", "int", "uint", "sparse")
 
 
 def v5_variables(stream: IO[bytes]) -> dict[str, Item]:
@@ -34,7 +43,7 @@ def v5_variables(stream: IO[bytes]) -> dict[str, Item]:
             ARRAY if matlab_class.startswith(_NUMERIC) else _KINDS.get(matlab_class, matlab_class)
         )
         if kind == STRUCT and math.prod(shape) != 1:
-            kind = CELL
+            kind = STRUCTS
         variables[name] = Item(kind, shape, partial(_load, name, alone, shape))
     return variables
 
@@ -86,15 +95,16 @@ def _check_matrix(body: memoryview, order: str, depth: int) -> None:
 
 def _wrap(value: Any) -> Item:
     if not isinstance(value, np.ndarray):
-        return Item("sparse", value.shape, lambda: value)
+        return Item(ARRAY, value.shape, partial(dense, value))
     if value.dtype.names and value.size == 1:
         record, names = value.flat[0], value.dtype.names
         return Item(STRUCT, (), lambda: {name: _wrap(record[name]) for name in names})
     if value.dtype.names:
         flat = value.ravel("F")
-        return Item(CELL, value.shape, lambda: [_wrap(flat[i : i + 1]) for i in range(flat.size)])
+        return Item(STRUCTS, value.shape, lambda: [_wrap(one) for one in flat[:, None]])
     if value.dtype.hasobject:
         return Item(CELL, value.shape, lambda: [_wrap(cell) for cell in value.ravel("F")])
     if value.dtype.kind == "U":
         return Item(TEXT, (), lambda: "".join(value.ravel()))
-    return Item(ARRAY, value.shape, lambda: value)
+    kind = ARRAY if value.dtype.kind in "iufc" else f"of type {value.dtype}"
+    return Item(kind, value.shape, lambda: value)

@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz files. Nothing is ever unpickled."""
 
+import math
 import zipfile
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -8,8 +9,17 @@ from typing import IO
 
 from numpy.lib import format as npy
 
-from wpmec_pyomo.files._containers import ARRAY, Item, require_modest
+from wpmec_pyomo.files.arrays._containers import (
+    ARRAY,
+    TEXT,
+    Item,
+    dense,
+    from_parts,
+    has_parts,
+    require_modest,
+)
 from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._limits import MAX_ARRAY_FILE_BYTES, require_at_most
 from wpmec_pyomo.scenario._values import Array
 
 
@@ -21,8 +31,22 @@ def npz_variables(stream: IO[bytes]) -> dict[str, Item]:
     archive = zipfile.ZipFile(stream)
     names = [name for name in archive.namelist() if name.endswith(".npy")]
     if not names:
-        raise ScenarioError("is a zip archive without NumPy arrays; save a spreadsheet as CSV")
-    return {name.removesuffix(".npy"): _item(partial(archive.open, name)) for name in names}
+        raise ScenarioError("is a zip archive without NumPy arrays")
+    variables = {name.removesuffix(".npy"): _item(partial(archive.open, name)) for name in names}
+    if {"format", "shape", "data"} <= variables.keys() and variables["format"].kind == TEXT:
+        return {"matrix": _sparse(stream, variables)}
+    return variables
+
+
+def _sparse(stream: IO[bytes], parts: dict[str, Item]) -> Item:
+    """What `scipy.sparse.save_npz` writes."""
+    from scipy.sparse import load_npz
+
+    for part in parts.values():
+        part.open()  # SciPy itself would read any size.
+    require_modest(shape := tuple(parts["shape"].open().tolist()))
+    stream.seek(0)
+    return Item(ARRAY, shape, lambda: dense(load_npz(stream)))
 
 
 def _item(reopen: Callable[[], AbstractContextManager[IO[bytes]]]) -> Item:
@@ -36,10 +60,17 @@ def _item(reopen: Callable[[], AbstractContextManager[IO[bytes]]]) -> Item:
 
     def load() -> Array:
         require_modest(shape)
+        require_at_most(
+            math.prod(shape) * dtype.itemsize, MAX_ARRAY_FILE_BYTES, "bytes in one array"
+        )
         with reopen() as stream:
             stream.seek(0)
             return npy.read_array(stream, allow_pickle=False)
 
     if dtype.hasobject:
         return Item("pickled Python objects, which are never loaded", (), load)
-    return Item(ARRAY if dtype.kind in "iufc" else f"of type {dtype}", shape, load)
+    if dtype.kind in "iufc" or has_parts(dtype):
+        return Item(ARRAY, shape, lambda: from_parts(load()))
+    if dtype.kind in "SU" and not shape:
+        return Item(TEXT, (), lambda: load().astype(str).item())
+    return Item(f"of type {dtype}", shape, load)

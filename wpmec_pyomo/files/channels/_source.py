@@ -1,0 +1,127 @@
+"""The keys of [channels] and [link_gains], and the file that they name."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from wpmec_pyomo.files._disk import read_text
+from wpmec_pyomo.files._typing_hints import lost_backslashes
+from wpmec_pyomo.files.arrays._containers import SHEET, choose
+from wpmec_pyomo.files.arrays._formats import array_format, drops_trailing_axes, variables_of
+from wpmec_pyomo.files.tables._headings import Words
+from wpmec_pyomo.files.tables._table import Layout, Table, read_table
+from wpmec_pyomo.files.tables._text import text_grid
+from wpmec_pyomo.scenario import _values as values
+from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, require_choice, shown
+from wpmec_pyomo.scenario._limits import MAX_NESTING
+
+AMPLITUDE, POWER, DECIBELS, LOSS, LOSS_DECIBELS = "amplitude", "power", "db", "loss", "loss db"
+TEXT, MATLAB, OTHER = "text", "MATLAB", "other"
+_TABLE_KEYS = ("skip_columns", "header", "decimal")
+_COMMON_KEYS = ("file", "variable", "draws_axis", "gain", "unit", "order", *_TABLE_KEYS)
+_KEYS = {
+    "channels": (*_COMMON_KEYS, "devices_along", "layout", "parts_axis", "phase"),
+    "link_gains": _COMMON_KEYS,
+}
+_CHOICES = {
+    "decimal": (".", ","),
+    "devices_along": ("rows", "columns"),
+    "layout": ("pairs", "blocks", "plain"),
+    "order": ("file", "labels"),
+    "phase": ("deg", "rad"),
+    "unit": ("linear", DECIBELS, LOSS, LOSS_DECIBELS, AMPLITUDE, POWER),
+}
+NAMED_AXES = {"first": 0, "middle": 1, "last": -1}
+Axis = int | str
+
+
+@dataclass(frozen=True)
+class ArrayFile:
+    file: str
+    variable: str | None = None
+    draws_axis: Axis | None = None
+    gain: float | None = None
+    unit: str | None = None
+    order: str | None = None
+    skip_columns: int | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    devices_along: str | None = None
+    layout: str | None = None
+    parts_axis: Axis | None = None
+    phase: str | None = None
+
+    @classmethod
+    def from_table(cls, name: str, given: object) -> "ArrayFile":
+        mistakes, checked = Mistakes(), {}
+        table = values.read_table(given, name, _KEYS[name], mistakes)
+        if "file" not in table:
+            mistakes.add(f"{name}.file: missing")
+        for key, value in table.items():
+            with mistakes.at(f"{name}.{key}"):
+                checked[key] = _option(key, value)
+        if checked.get("unit") == "linear":
+            checked["unit"] = AMPLITUDE if name == "channels" else POWER
+        has_parts = checked.keys() & {"parts_axis", "phase"}
+        if has_parts and checked.setdefault("layout", "pairs") == "plain":
+            mistakes.add(f'{name}.layout: "plain" numbers have no parts or phase')
+        mistakes.raise_any()
+        return cls(**checked)
+
+    def path(self, folder: Path) -> Path:
+        path = folder / Path(self.file).expanduser()
+        # A scenario written on Windows should open elsewhere too.
+        return (
+            folder / self.file.replace("\\", "/")
+            if "\\" in self.file and not path.exists()
+            else path
+        )
+
+    def read(self, folder: Path, fits: Callable[[int, int], bool]) -> tuple[Table, str]:
+        """What the file holds, and whether it is TEXT (or a sheet), from MATLAB, or OTHER."""
+        path = self.path(folder)
+        layout = Layout(fits, self.header, self.skip_columns, bool(self.decimal or self.layout))
+        if (format_name := array_format(path)) is None:
+            if self.variable is not None:
+                raise ScenarioError("is a text file, which has no variables; remove variable")
+            return read_table(text_grid(read_text(path), self.decimal), layout), TEXT
+        with variables_of(path, format_name) as variables:
+            name, item = choose(variables, self.variable)
+            content, note = item.open(), Words([name])
+        if item.kind == SHEET:
+            table = read_table(content, layout)
+            return replace(table, notes=(*table.notes, note)), TEXT
+        if unused := [key for key in _TABLE_KEYS if getattr(self, key)]:
+            raise ScenarioError(f"is not a text table or a sheet; remove {' and '.join(unused)}")
+        return Table(content, notes=(note,)), MATLAB if drops_trailing_axes(format_name) else OTHER
+
+
+def _option(key: str, given: Any) -> Any:
+    word = values.plain_key(given)
+    match key:
+        case "gain":
+            return values.read_quantity(key, given)
+        case "skip_columns":
+            return values.read_count(given)
+        case "header":
+            return require_choice("value", word, ("true", "false")) == "true"
+        case "draws_axis" | "parts_axis":
+            return word if word in NAMED_AXES else _axis_number(given)
+        case "file" | "variable":
+            text = values.read_text(str(given) if isinstance(given, Path) else given)
+            if advice := lost_backslashes(text):
+                raise ScenarioError(advice)
+            return text
+    return require_choice("value", re.sub(r"[\s_-]+", " ", word), _CHOICES[key])
+
+
+def _axis_number(given: object) -> int:
+    with suppress(ScenarioError):
+        if (axis := values.read_count(given, least=-MAX_NESTING)) < MAX_NESTING:
+            return axis
+    raise ScenarioError(
+        f'expected "first", "middle", "last" or an axis counted from 0, not {shown(given)}'
+    )

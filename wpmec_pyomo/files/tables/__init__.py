@@ -1,0 +1,1 @@
+"""Text and spreadsheets: a matrix of numbers, and the words round it."""
