@@ -49,7 +49,8 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
     offset = np.empty_like(program.offset)
     offset[positions] = program.offset
     size = len(program.cost)
-    data = (_no_quadratic_cost(size), program.cost, program.matrix(positions), offset)
+    curvature = _no_quadratic_cost(size) if program.curvature is None else program.curvature
+    data = (curvature, program.cost, program.matrix(positions), offset)
     settings = _settings(controls)
     try:
         solver = clarabel.DefaultSolver(*data, _cones(program), settings)

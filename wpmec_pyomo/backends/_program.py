@@ -1,9 +1,10 @@
-"""A cone program: minimise cost·x subject to offset − matrix·x in a product of cones."""
+"""A cone program: minimise ½xᵀPx + cost·x subject to offset − matrix·x in a product of cones."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_matrix
 
 Array = NDArray[Any]
+Products = Sequence[tuple[int, int, float]]
+"""A quadratic form, as (column, column, coefficient)."""
 
 
 class Kind(IntEnum):
@@ -25,15 +28,23 @@ class Kind(IntEnum):
 
 
 class Affine(NamedTuple):
-    """constant + Σ coefficients·x[columns], with no column twice."""
+    """constant + Σ coefficient·x[column], with `terms` from column to coefficient."""
 
-    columns: Sequence[int] = ()
-    coefficients: Sequence[float] = ()
+    terms: Mapping[int, float]
     constant: float = 0.0
 
-    def times(self, factor: float) -> "Affine":
-        scaled = [factor * coefficient for coefficient in self.coefficients]
-        return Affine(self.columns, scaled, factor * self.constant)
+    def size(self, sizes: Sequence[float]) -> float:
+        """The largest term when each variable has its typical size; the constant is left out."""
+        return max([abs(value) * sizes[column] for column, value in self.terms.items()], default=0)
+
+
+def combination(*parts: tuple[float, Affine]) -> Affine:
+    """The sum of weight × row."""
+    terms: dict[int, float] = {}
+    for weight, row in parts:
+        for column, value in row.terms.items() if weight else ():
+            terms[column] = terms.get(column, 0.0) + weight * value
+    return Affine(terms, sum(weight * row.constant for weight, row in parts))
 
 
 @dataclass(eq=False)
@@ -43,6 +54,12 @@ class Block:
     kind: Kind
     rows: Sequence[Affine]
     alpha: float = 0.0
+    rotated: bool = False
+    """A second-order block that stands for ‖rows[2:]‖² ≤ rows[0]·rows[1]."""
+    typical: Sequence[float] | None = None
+    """The size of each row, if the modeller gave a typical point."""
+    factor: float | None = None
+    """The modeller's scaling factor."""
     start: int = 0
 
     @property
@@ -50,44 +67,62 @@ class Block:
         """The side of a PSD block's matrix."""
         return (math.isqrt(8 * len(self.rows) + 1) - 1) // 2
 
-    def row_weights(self) -> list[float]:
-        """√2 off a matrix's diagonal, so that packing keeps inner products."""
-        if self.kind != Kind.PSD:
-            return [1.0] * len(self.rows)
-        return [1.0 if i == j else math.sqrt(2) for i, j in lower_triangle(self.order)]
-
-    def multipliers(self, duals: Array) -> Array:
-        """This block's part of a dual vector, as a symmetric matrix for a PSD block."""
-        part = duals[self.start : self.start + len(self.rows)]
+    def part(self, multipliers: Array) -> Array:
+        """This block's share of a vector of multipliers, as a symmetric matrix for a PSD block."""
+        part = multipliers[self.start : self.start + len(self.rows)]
         if self.kind != Kind.PSD:
             return part
-        matrix = np.empty((self.order, self.order))
-        rows, columns = zip(*lower_triangle(self.order), strict=True)
-        matrix[rows, columns] = matrix[columns, rows] = part / self.row_weights()
-        return matrix
+        half = np.zeros((self.order, self.order))
+        half[tuple(zip(*lower_triangle(self.order), strict=True))] = part / 2
+        return half + half.T
 
 
+@lru_cache(maxsize=32)
 def lower_triangle(order: int) -> list[tuple[int, int]]:
     return [(i, j) for j in range(order) for i in range(j, order)]
 
 
+class View(NamedTuple):
+    """What a solver sees of a block: the first two rows mixed, then each row times its factor."""
+
+    factors: Sequence[float]
+    mix: tuple[tuple[float, float], tuple[float, float]] | None = None
+
+
 class ConeProgram:
-    def __init__(self, variables: int, cost: Affine, blocks: Sequence[Block]) -> None:
+    """The arrays that a solver sees. Its variables are the model's, divided by their sizes."""
+
+    def __init__(
+        self,
+        cost: Affine,
+        products: Products,
+        cost_factor: float,
+        blocks: Sequence[tuple[Block, View]],
+        sizes: Sequence[float],
+    ) -> None:
         """Sorts the blocks, and notes in each where its rows start."""
-        self.blocks = sorted(blocks, key=lambda block: block.kind)
-        self.cost = np.zeros(variables)
-        np.add.at(self.cost, list(cost.columns), cost.coefficients)
+        self._views = sorted(blocks, key=lambda pair: pair[0].kind)
+        self.blocks = [block for block, _ in self._views]
+        self.sizes, self.cost_factor = np.array(sizes, float), cost_factor
+        self.cost = np.zeros(len(sizes))
+        self.cost[list(cost.terms)] = list(cost.terms.values())
+        self.cost *= cost_factor * self.sizes
+        self.curvature = _curvature(products, cost_factor, self.sizes)
+        """The upper triangle of P, or None if it is 0."""
         rows: list[Affine] = []
-        weights: list[float] = []
-        for block in self.blocks:
+        factors: list[float] = []
+        for block, view in self._views:
             block.start = len(rows)
             rows += block.rows
-            weights += block.row_weights()
-        self.offset = np.array([row.constant for row in rows]) * weights
-        self._rows = np.repeat(np.arange(len(rows)), [len(row.columns) for row in rows])
-        self._columns = np.array([column for row in rows for column in row.columns], int)
-        self._entries = -np.array([value for row in rows for value in row.coefficients])
-        self._entries *= np.array(weights)[self._rows]
+            factors += view.factors
+            for place, (a, b) in enumerate(view.mix or ()):
+                rows[block.start + place] = combination((a, block.rows[0]), (b, block.rows[1]))
+        self._factors = np.array(factors)
+        self.offset = np.array([row.constant for row in rows]) * self._factors
+        self._rows = np.repeat(np.arange(len(rows)), [len(row.terms) for row in rows])
+        self._columns = np.array([column for row in rows for column in row.terms], int)
+        self._entries = -np.array([value for row in rows for value in row.terms.values()], float)
+        self._entries *= self._factors[self._rows] * self.sizes[self._columns]
 
     def matrix(self, positions: Array | None = None) -> csc_matrix:
         """The constraint matrix, with row i moved to positions[i] if they are given."""
@@ -98,6 +133,19 @@ class ConeProgram:
         starts = np.searchsorted(self._columns[order], np.arange(shape[1] + 1))
         return csc_matrix((self._entries[order], rows[order], starts), shape=shape)
 
+    def multipliers(self, duals: Array) -> Array:
+        """The solver's duals as those of the blocks' own rows: the transpose of each view."""
+        found = duals * self._factors / self.cost_factor
+        for block, view in self._views:
+            if view.mix:
+                (a, b), (c, d) = view.mix
+                first, second = found[block.start : block.start + 2].tolist()
+                found[block.start : block.start + 2] = (
+                    a * first + c * second,
+                    b * first + d * second,
+                )
+        return found
+
     def of_kind(self, kind: Kind) -> list[Block]:
         return [block for block in self.blocks if block.kind == kind]
 
@@ -105,10 +153,20 @@ class ConeProgram:
         return sum(len(block.rows) for block in self.of_kind(kind))
 
 
+def _curvature(products: Products, factor: float, sizes: Array) -> csc_matrix | None:
+    if not products:
+        return None
+    first, second, values = map(np.array, zip(*products, strict=True))
+    values = values * factor * sizes[first] * sizes[second] * (1 + (first == second))
+    places = np.minimum(first, second), np.maximum(first, second)
+    return csc_matrix((values, places), shape=(len(sizes), len(sizes)))
+
+
 class Outcome(Enum):
     OPTIMAL = auto()
     INFEASIBLE = auto()
     UNBOUNDED = auto()
+    INFEASIBLE_OR_UNBOUNDED = auto()
     ITERATION_LIMIT = auto()
     TIME_LIMIT = auto()
     STALLED = auto()

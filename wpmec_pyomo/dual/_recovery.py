@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from wpmec_pyomo.backends import _clarabel
-from wpmec_pyomo.backends._program import Affine, Block, ConeProgram, Controls, Kind, lower_triangle
+from wpmec_pyomo.backends._problem import Problem
+from wpmec_pyomo.backends._program import Affine, Block, Controls, Kind, lower_triangle
 from wpmec_pyomo.physics._allocation import Points
 from wpmec_pyomo.physics._energy import bit_scales, per_second
 from wpmec_pyomo.physics._hermitian import factor_of_entries, received_weights, upper_triangle
@@ -38,13 +39,15 @@ def solve_recovery(lagrangian: "Lagrangian", found: "Response") -> Points:
     entries, (i, j) = rank * rank, upper_triangle(rank)
     shares = range(entries, entries + nodes)
     budgets = np.hstack([received_weights(lagrangian.directions), -spent / most[:, None]])
-    rows = [Affine(range(entries + nodes), budget) for budget in budgets.tolist()]
-    rows.append(Affine(np.flatnonzero(i == j).tolist(), [-1.0] * rank, 1.0))
-    rows += [Affine([column], [1.0]) for column in shares]
-    rows += [Affine([column], [-1.0], 1.0) for column in shares]
-    blocks = [Block(Kind.NONNEGATIVE, rows), Block(Kind.PSD, _real_block(rank))]
-    program = ConeProgram(entries + nodes, Affine(shares, (-worth / worth.sum()).tolist()), blocks)
-    x = np.nan_to_num(_clarabel.solve(program, _CONTROLS).x)
+    rows = [Affine(dict(enumerate(budget))) for budget in budgets.tolist()]
+    rows.append(Affine(dict.fromkeys(np.flatnonzero(i == j).tolist(), -1.0), 1.0))
+    rows += [Affine({column: 1.0}) for column in shares]
+    rows += [Affine({column: -1.0}, 1.0) for column in shares]
+    blocks = [Block(Kind.NONNEGATIVE, [row], factor=1.0) for row in rows]
+    blocks.append(Block(Kind.PSD, _real_block(rank)))
+    cost = Affine(dict(zip(shares, (worth / worth.sum()).tolist(), strict=True)))
+    problem = Problem(cost, (), -1, 1.0, blocks, [1.0] * (entries + nodes))
+    x = np.nan_to_num(problem.solve(_clarabel, _CONTROLS).x)
 
     bits = np.append(found.local_bits, caps * x[entries + 1 :])
     # The repair stretches these slots, which are those of one bit, to fill the block.
@@ -65,7 +68,7 @@ def _real_block(rank: int) -> list[Affine]:
     def entry(row: int, column: int) -> Affine:
         a, b = row % rank, column % rank
         if (row < rank) == (column < rank):
-            return Affine([real[a, b]], [1.0])
-        return Affine() if a == b else Affine([imag[a, b]], [1.0 if a < b else -1.0])
+            return Affine({real[a, b]: 1.0})
+        return Affine({} if a == b else {imag[a, b]: 1.0 if a < b else -1.0})
 
     return [entry(*position) for position in lower_triangle(2 * rank)]

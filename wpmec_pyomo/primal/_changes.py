@@ -7,6 +7,7 @@ from pyomo.core import Constraint, Expression, Objective, Var, value
 from pyomo.core.expr import identify_variables
 
 from wpmec_pyomo.cones import Cone
+from wpmec_pyomo.cones._guard import ConeGuard
 
 _SLACK = 1e-6
 
@@ -40,9 +41,7 @@ class Ledger:
 
 def _relations(model: Any) -> Iterator[Any]:
     for part in model.component_objects((Constraint, Objective, Expression, Cone), active=True):
-        if part.ctype is Cone:
-            yield part
-        else:
+        if type(part) is not ConeGuard:
             yield from (data for data in part.values() if data.active)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.core import Constraint, Expression, Var
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from wpmec_pyomo.cones import ExpCone, PowerCone, PSDCone
+from wpmec_pyomo.cones import ExpCone, HermitianCone, PowerCone
 from wpmec_pyomo.physics._hermitian import factor_of_entries, received_weights
 from wpmec_pyomo.primal._parts import FULL, Beams, Blueprint, EnergyLaws, Formulation, Link, Term
 from wpmec_pyomo.primal._scaling import Scaling, emphasis
@@ -24,17 +24,7 @@ def add_psd_block(model: Any, blueprint: Blueprint) -> None:
     model.scaling_factor.set_value(model.q_real, per_watt, expand=False)
     model.scaling_factor.set_value(model.q_imag, per_watt, expand=False)
 
-    x: dict[tuple[int, int], Any] = {}
-    y: dict[tuple[int, int], Any] = {(i, i): 0 for i in rows}
-    for (i, j), entry in model.q_real.items():
-        x[i, j] = x[j, i] = per_watt * entry
-    for (i, j), entry in model.q_imag.items():
-        y[i, j], y[j, i] = per_watt * entry, -per_watt * entry
-    # Y is antisymmetric, so its transpose is the −Y of [[X, −Y], [Y, X]].
-    model.q_semidefinite = PSDCone(
-        [[x[i, j] for j in rows] + [y[j, i] for j in rows] for i in rows]
-        + [[y[i, j] for j in rows] + [x[i, j] for j in rows] for i in rows]
-    )
+    model.q_semidefinite = HermitianCone(model.q_real, model.q_imag)
 
     weights = (received_weights(blueprint.directions) * np.c_[blueprint.gains]).tolist()
     entries = [*model.q_real.values(), *model.q_imag.values()]
@@ -56,12 +46,14 @@ def read_psd_block(model: Any) -> Array:
 
 
 def _power_term(laws: Any, term: Term, degree: int) -> Any:
-    """A variable u ≥ ℓᵐ/tᵐ⁻¹, with ℓ and t in their typical sizes."""
-    bound = laws.relative_energy.add()
-    load = term.weight / term.typical_bits * term.bits
-    time = term.weight / term.typical_seconds * term.seconds
-    laws.add_component(f"{term.name}_degree_{degree}", PowerCone(bound, time, load, 1 / degree))
-    return bound / term.weight
+    """A variable u ≥ ℓᵐ/tᵐ⁻¹, as a multiple of its typical value."""
+    bound, model = laws.epigraph.add(), laws.model()
+    typical = term.typical_bits**degree / term.typical_seconds ** (degree - 1)
+    cone = PowerCone(bound, term.seconds, term.bits, 1 / degree)
+    laws.add_component(f"{term.name}_degree_{degree}", cone)
+    model.typical_point[cone] = (typical, term.typical_seconds, term.typical_bits)
+    model.scaling_factor[cone], model.scaling_factor[bound] = term.weight, term.weight / typical
+    return bound / typical
 
 
 def _computing(laws: Any, term: Term, cpu_cost: float) -> Any:
@@ -70,15 +62,17 @@ def _computing(laws: Any, term: Term, cpu_cost: float) -> Any:
 
 
 def _sending(laws: Any, term: Term, link: Link, scaling: Scaling) -> Any:
-    """u ≥ t(eˣ − 1) is the cone (x·t, t, u + t), here moved so that the typical x sits at 0."""
-    x, unit = link.typical_exponent(term), link.noise * term.typical_seconds
+    """A variable that is at least n·t(eˣ − 1) joules."""
+    x, t, model = link.typical_exponent(term), term.typical_seconds, laws.model()
     if x < scaling.series_below:
         return _weak_link(laws, term, link)
-    weight = float(emphasis(link.price * unit * math.exp(x)))
-    bound, time = laws.relative_energy.add(), weight / term.typical_seconds * term.seconds
-    exponent = weight * link.nats / term.typical_seconds * term.bits - x * time
-    laws.add_component(term.name, ExpCone(exponent, time, bound + math.exp(-x) * time))
-    return unit * math.exp(x) / weight * bound
+    energy, typical = laws.epigraph.add(), link.noise * t * math.exp(x)
+    cone = ExpCone(link.nats * term.bits, term.seconds, term.seconds + energy / link.noise)
+    laws.add_component(term.name, cone)
+    weight = float(emphasis(link.price * typical))
+    model.typical_point[cone] = (x * t, t, t * math.exp(x))
+    model.scaling_factor[cone], model.scaling_factor[energy] = weight, weight / typical
+    return energy
 
 
 def _weak_link(laws: Any, term: Term, link: Link) -> Any:

@@ -128,6 +128,7 @@ def add_frame(model: Any, blueprint: Blueprint) -> None:
     if not hasattr(model, "dual"):
         model.dual = Suffix(direction=Suffix.IMPORT)
     model.scaling_factor = Suffix(direction=Suffix.EXPORT)
+    model.typical_point = Suffix()
     model.nodes = Set(initialize=range(blueprint.scenario.helpers + 1))
 
 
@@ -153,7 +154,7 @@ def _spent_energy(model: Any, blueprint: Blueprint, formulation: Formulation) ->
     most, typical_bits = batch.most_energy[0].tolist(), scaling.bits.tolist()
     prices, weights = scaling.joule_shares.tolist(), emphasis(scaling.slot_shares).tolist()
     laws = model.laws = Block(concrete=True)
-    laws.relative_energy, laws.relative_rate = VarList(initialize=0.0), VarList()
+    laws.epigraph, laws.relative_rate = VarList(initialize=0.0), VarList()
 
     def term(name: str, k: int, slot: int) -> Term:
         seconds = float(scaling.slots[k - 1, slot - 1])

@@ -9,14 +9,13 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
 
-import wpmec_pyomo.solvers._conic
-import wpmec_pyomo.solvers._ipopt  # noqa: F401
 from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Run
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.solvers._base import Answer, PluginSolver
 from wpmec_pyomo.solvers._model_parts import UnsupportedModelError
+from wpmec_pyomo.solvers._own import own_solver
 
 
 class Runner:
@@ -44,8 +43,7 @@ class Runner:
 
     def solver(self, name: str) -> Any:
         with _quiet_pyomo(), _as_bad_input():
-            if name == "ipopt":
-                solver = pyo.SolverFactory("wpmec.ipopt", executable=self.settings.ipopt)
+            if (solver := own_solver(name, self.settings.ipopt)) is not None:
                 solver.available()
             elif not (solver := pyo.SolverFactory(name)).available(False):
                 raise ScenarioError(

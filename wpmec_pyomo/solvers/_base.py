@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyomo.core import Constraint
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import (
     OptSolver,
@@ -17,11 +18,13 @@ from pyomo.opt import (
 )
 
 from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
+from wpmec_pyomo.cones._guard import ConeGuard
 
 _REPORTS = {
     Outcome.OPTIMAL: (TerminationCondition.optimal, SolutionStatus.optimal),
     Outcome.INFEASIBLE: (TerminationCondition.infeasible, None),
     Outcome.UNBOUNDED: (TerminationCondition.unbounded, None),
+    Outcome.INFEASIBLE_OR_UNBOUNDED: (TerminationCondition.infeasibleOrUnbounded, None),
     Outcome.ITERATION_LIMIT: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit),
     Outcome.TIME_LIMIT: (TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit),
     Outcome.STALLED: (TerminationCondition.other, SolutionStatus.unsure),
@@ -95,6 +98,9 @@ class PluginSolver(OptSolver):
         answer = self.answer(model, controls)
         if report_timing:
             print(f"{time.perf_counter() - start:8.2f} seconds required by {self.name}")
+        # Loops over all constraints, as in core.scale_model, expect a dual for each.
+        guards = model.component_objects(Constraint, active=True)
+        answer.duals += [(guard, 0.0) for guard in guards if type(guard) is ConeGuard]
         results = self._results(model, answer)
         if load_solutions and answer.outcome == Outcome.OPTIMAL:
             model.solutions.load_from(results)

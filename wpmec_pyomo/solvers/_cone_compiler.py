@@ -4,168 +4,235 @@ import math
 from typing import Any
 
 import numpy as np
-from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core import value
 
-from wpmec_pyomo.backends._program import Affine, Array, Block, ConeProgram, Kind, lower_triangle
-from wpmec_pyomo.cones import ExpCone, PowerCone, PSDCone
-from wpmec_pyomo.solvers._linear_terms import NotAffineError, linear_terms
-from wpmec_pyomo.solvers._model_parts import ModelParts
+from wpmec_pyomo.backends._problem import Problem
+from wpmec_pyomo.backends._program import (
+    Affine,
+    Array,
+    Block,
+    Kind,
+    Products,
+    combination,
+    lower_triangle,
+)
+from wpmec_pyomo.cones import ExpCone, HermitianCone, PowerCone, PSDCone, SecondOrderCone
+from wpmec_pyomo.solvers._fixed_parts import cone_holds, resting_value, row_holds
+from wpmec_pyomo.solvers._linear_terms import NotQuadraticError, TermReader
+from wpmec_pyomo.solvers._model_parts import TYPICAL_POINT, ModelParts
 
-_CONSTANT_SLACK = 1e-12
+_KINDS = (
+    (ExpCone, Kind.EXPONENTIAL),
+    (PowerCone, Kind.POWER),
+    (SecondOrderCone, Kind.SECOND_ORDER),
+    (PSDCone, Kind.PSD),
+)
+_USE_CONES = "write it with the cones in wpmec_pyomo.cones"
+Sides = list[tuple[Block, int]]
+"""The blocks of a range, with the sign of the body in each block's first row."""
 
 
 class CompiledModel:
     def __init__(self, parts: ModelParts) -> None:
-        self.parts = parts
-        self.variables: list[Any] = []
-        self._columns: dict[int, int] = {}
-        self._units: list[float] = []
+        self.parts, self._reader = parts, TermReader()
         self._blocks: list[Block] = []
         self.contradiction: Any = None
         """A component that fails whatever the variables are."""
-        cost, self._cost_factor = Affine(), 1.0
+        cost, sense, factor = Affine({}), 1, None
+        products: Products = ()
         if (objective := parts.objective) is not None:
-            cost = self._affine(objective.expr, objective)
-            self._cost_factor = int(objective.sense) * self._row_factor(objective, cost)
-        self._cost = cost
-        self._linear = [(part, self._add_constraint(part)) for part in parts.constraints]
-        self._conic = [(cone, self._add_cone(cone)) for cone in parts.cones]
-        for column, (variable, unit) in enumerate(zip(self.variables, self._units, strict=True)):
-            lower, upper = variable.bounds
-            if lower is not None or upper is not None:
-                self._add_range(variable, Affine([column], [unit]), lower, upper, 1 / unit)
-        # Neither solver takes a program without rows or columns; a dummy gives it both.
-        count = len(self.variables)
-        if not (count and self._blocks):
-            self._blocks.append(Block(Kind.ZERO, [Affine([count], [1.0])]))
-            count += 1
-        self.program = ConeProgram(count, cost.times(self._cost_factor), self._blocks)
+            cost, products = self._read(objective.expr, objective)
+            sense, factor = int(objective.sense), parts.factor(objective)
+            if products:
+                self._squares(objective, products, cost, sense)
+        self._rows = [(part, self._add_constraint(part)) for part in parts.constraints]
+        self._cones = [(cone, self._add_cone(cone)) for cone in parts.cones]
+        used = {column for block in self._blocks for row in block.rows for column in row.terms}
+        used.update(cost.terms, *(product[:2] for product in products))
+        variables = self._reader.variables
+        self._bounds = [self._add_bounds(c, v, c in used) for c, v in enumerate(variables)]
+        sizes = [(own := parts.factor(variable)) and 1 / own for variable in variables]
+        self.problem = Problem(cost, products, sense, factor, self._blocks, sizes)
 
-    def values(self, x: Array) -> list[float]:
-        return (x[: len(self._units)] * self._units).tolist()
-
-    def objective_value(self, x: Array) -> float:
-        return float(self.program.cost @ x) / self._cost_factor + self._cost.constant
+    def values(self, x: Array, multipliers: Array) -> list[tuple[Any, dict[str, float]]]:
+        """Each variable with its value and its reduced cost, which is the dual of its bounds."""
+        listed = multipliers.tolist()
+        return [
+            (variable, {"Value": resting_value(variable), "Rc": 0.0})
+            if sides is None
+            else (variable, {"Value": number, "Rc": _dual(sides, listed)})
+            for variable, sides, number in zip(
+                self._reader.variables, self._bounds, x.tolist(), strict=False
+            )
+        ]
 
     def duals(self, multipliers: Array) -> list[tuple[Any, Any]]:
         """Pyomo's rule: the objective's change for a unit more on the right-hand side.
 
         A cone counts as "arguments ⪰ 0", so its dual lies in the dual cone when minimising.
         """
-        scaled = multipliers / self._cost_factor
-        listed = scaled.tolist()
-        duals: list[tuple[Any, Any]] = [
-            (part, sum((factor * listed[block.start] for block, factor in rows), 0.0))
-            for part, rows in self._linear
-        ]
-        for cone, found in self._conic:
+        listed = multipliers.tolist()
+        duals: list[tuple[Any, Any]] = [(part, _dual(sides, listed)) for part, sides in self._rows]
+        for cone, found in self._cones:
             if isinstance(found, Block):
-                duals.append((cone, found.multipliers(scaled)))
+                duals.append((cone, found.part(multipliers)))
             else:
-                each = [sum(f * listed[block.start] for block, f in rows) for rows in found]
-                duals.append((cone, np.array(each, float)))
+                each = np.array([_dual(sides, listed) for sides in found])
+                is_matrix = isinstance(cone.parent_component(), PSDCone)
+                duals.append((cone, each.reshape(cone.order, -1) if is_matrix else each))
         return duals
 
-    def _column(self, variable: Any) -> int:
-        column = self._columns.get(id(variable))
-        if column is None:
-            self.parts.require_continuous(variable)
-            column = self._columns[id(variable)] = len(self.variables)
-            self.variables.append(variable)
-            self._units.append(1 / (self.parts.factor(variable) or 1.0))
-        return column
-
-    def _affine(self, expression: Any, owner: Any) -> Affine:
-        if type(expression) in native_numeric_types and math.isfinite(expression):
-            return Affine(constant=float(expression))
+    def _read(self, expression: Any, owner: Any) -> tuple[Affine, Products]:
         try:
-            terms, constant = linear_terms(expression)
-        except NotAffineError:
-            reason = "is not affine; write it with the cones in wpmec_pyomo.cones"
-            raise self.parts.refusal(owner, reason) from None
-        except (ArithmeticError, TypeError, ValueError) as error:
+            row, products = self._reader.read(expression)
+        except NotQuadraticError:
+            raise self.parts.refusal(owner, f"is not affine or quadratic; {_USE_CONES}") from None
+        except (ArithmeticError, TypeError, ValueError, RecursionError) as error:
             raise self.parts.refusal(owner, f"cannot be evaluated: {error}") from error
-        columns, coefficients = [], []
-        for coefficient, variable in terms:
-            columns.append(column := self._column(variable))
-            coefficients.append(coefficient * self._units[column])
-        if not math.isfinite(sum(coefficients) + constant):
+        total = sum(row.terms.values(), row.constant)
+        if not math.isfinite(sum([p[2] for p in products], total) if products else total):
             raise self.parts.refusal(owner, "holds NaN or infinity")
-        return Affine(columns, coefficients, constant)
+        return row, products
 
-    def _row_factor(self, part: Any, row: Affine) -> float:
-        """The modeller's factor, or else one that brings the largest coefficient to 1."""
-        return self.parts.factor(part) or 1 / (max(map(abs, row.coefficients), default=0) or 1.0)
+    def _affine(self, expression: Any, cone: Any) -> Affine:
+        row, products = self._read(expression, cone)
+        if products:
+            raise self.parts.refusal(cone, f"is not affine in its argument {expression}")
+        return row
 
-    def _add_constraint(self, constraint: Any) -> list[tuple[Block, float]]:
-        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-        row = self._affine(body, constraint)
-        return self._add_range(constraint, row, lower, upper, self._row_factor(constraint, row))
+    def _squares(
+        self, owner: Any, products: Products, rest: Affine, sign: int
+    ) -> tuple[list[Affine], Affine]:
+        from wpmec_pyomo.backends._quadratic import NotConvexError, completed_squares
+
+        signed = [(first, second, sign * weight) for first, second, weight in products]
+        try:
+            return completed_squares(signed, combination((sign, rest)))
+        except NotConvexError:
+            reason = f"is not affine, and as a quadratic it is not convex; if you can, {_USE_CONES}"
+            raise self.parts.refusal(owner, reason) from None
+
+    def _add_constraint(self, constraint: Any) -> Sides:
+        lower, body, upper = self.parts.bounded(constraint)
+        row, products = self._read(body, constraint)
+        if products:
+            sides = []
+            for bound, sign in ((lower, 1), (upper, -1)):
+                if bound is not None:
+                    shifted = Affine(row.terms, row.constant - bound)
+                    squares, rest = self._squares(constraint, products, shifted, -sign)
+                    rows = [combination((-1, rest)), Affine({}, 1.0), *squares]
+                    self._blocks.append(block := Block(Kind.SECOND_ORDER, rows, rotated=True))
+                    sides.append((block, sign))
+            return sides
+        if not row.terms and not row_holds(self.parts, body, row.constant, lower, upper):
+            self.contradiction = constraint
+        return self._add_range(row, lower, upper, self.parts.factor(constraint))
+
+    def _add_bounds(self, column: int, variable: Any, is_used: bool) -> Sides | None:
+        """A variable that drops out of every row is pinned, and later given its resting value."""
+        lower, upper = self.parts.bounds(variable)
+        if lower is not None and upper is not None and lower > upper:
+            self.contradiction = variable
+        if not is_used:
+            self._add_range(Affine({column: 1.0}), 0, 0)
+            return None
+        self.parts.require_continuous(variable)
+        return self._add_range(Affine({column: 1.0}), lower, upper)
 
     def _add_range(
-        self, owner: Any, row: Affine, lower: float | None, upper: float | None, factor: float = 1.0
-    ) -> list[tuple[Block, float]]:
-        """Add lower ≤ row ≤ upper. Returns the blocks, each with the factor that it was given."""
-        equal, added = lower == upper, []
-        for bound, sign in ((lower, 1), (None if equal else upper, -1)):
-            if bound is None:
-                continue
-            if not math.isfinite(bound):
-                raise self.parts.refusal(owner, f"has the bound {bound}")
-            shifted = Affine(row.columns, row.coefficients, row.constant - bound)
-            if row.columns:
-                kind = Kind.ZERO if equal else Kind.NONNEGATIVE
-                self._blocks.append(block := Block(kind, [shifted.times(sign * factor)]))
-                added.append((block, sign * factor))
-                continue
-            shortfall = abs(shifted.constant) if equal else -sign * shifted.constant
-            if shortfall > _CONSTANT_SLACK * max(abs(bound), 1 / factor):
-                self.contradiction = owner
-        return added
+        self, row: Affine, lower: float | None, upper: float | None, factor: float | None = None
+    ) -> Sides:
+        sides, kind = [], Kind.ZERO if lower == upper else Kind.NONNEGATIVE
+        for bound, sign in ((lower, 1), (None if lower == upper else upper, -1)):
+            if bound is not None and row.terms:
+                terms = row.terms if sign > 0 else {c: -v for c, v in row.terms.items()}
+                signed = Affine(terms, sign * (row.constant - bound))
+                self._blocks.append(block := Block(kind, [signed], factor=factor))
+                sides.append((block, sign))
+        return sides
 
-    def _add_cone(self, cone: Any) -> Block | list[list[tuple[Block, float]]]:
-        if isinstance(cone, PSDCone):
-            block = Block(Kind.PSD, self._triangle(cone))
+    def _add_cone(self, cone: Any) -> Block | list[Sides]:
+        component, arguments = cone.parent_component(), cone.arguments
+        kind = next((kind for known, kind in _KINDS if isinstance(component, known)), None)
+        if kind is None:
+            raise self.parts.refusal(cone, "is a cone of no known kind")
+        alpha = cone.alpha if kind == Kind.POWER else 0.0
+        if kind == Kind.PSD:
+            rows = self._triangle(cone)
         else:
-            rows = [self._affine(argument, cone) for argument in cone.arguments]
-            if ranges := _flattened(cone, rows):
-                pairs = zip(rows, ranges, strict=True)
-                return [self._add_range(cone, row, *bounds) for row, bounds in pairs]
-            if isinstance(cone, PowerCone):
-                block = Block(Kind.POWER, rows, cone.alpha)
-            else:
-                kind = Kind.EXPONENTIAL if isinstance(cone, ExpCone) else Kind.SECOND_ORDER
-                block = Block(kind, rows)
-        self._blocks.append(block)
+            rows = [self._affine(argument, cone) for argument in arguments]
+        if not any(row.terms for row in rows):
+            if not cone_holds(self.parts, cone):
+                self.contradiction = cone
+            return [[] for _ in arguments]
+        if ranges := _flat_face(kind, rows):
+            for argument, row, bounds in zip(arguments, rows, ranges, strict=True):
+                if not row.terms and not row_holds(self.parts, argument, row.constant, *bounds):
+                    self.contradiction = cone
+            return [self._add_range(row, *bounds) for row, bounds in zip(rows, ranges, strict=True)]
+        typical, factor = self._typical_point(cone, kind), self.parts.factor(cone)
+        self._blocks.append(block := Block(kind, rows, alpha, typical=typical, factor=factor))
         return block
 
     def _triangle(self, cone: Any) -> list[Affine]:
-        entries, order, rows = cone.arguments, cone.order, []
+        entries, order = cone.arguments, cone.order
+        distinct = {id(entry): entry for entry in entries}
+        read = {key: self._affine(entry, cone) for key, entry in distinct.items()}
+        rows = [read[id(entry)] for entry in entries]
         for i, j in lower_triangle(order):
-            below, above = entries[i * order + j], entries[j * order + i]
-            rows.append(self._affine(below, cone))
-            if above is not below and not _same(rows[-1], self._affine(above, cone)):
-                raise self.parts.refusal(cone, f"is not symmetric: see row {i}, column {j}")
-        return rows
+            below, above = rows[i * order + j], rows[j * order + i]
+            if below != above and not _same(below, above, rows[i * order + i], rows[j * order + j]):
+                kind, size = "symmetric", order
+                if isinstance(cone.parent_component(), HermitianCone):
+                    kind, size = "Hermitian", order // 2
+                raise self.parts.refusal(
+                    cone, f"is not {kind}: see row {i % size}, column {j % size}"
+                )
+        return [rows[i * order + j] for i, j in lower_triangle(order)]
+
+    def _typical_point(self, cone: Any, kind: Kind) -> list[float] | None:
+        if (point := self.parts.stated(TYPICAL_POINT, cone)) is None:
+            return None
+        count = len(cone.arguments)
+        try:
+            entries = point if type(point) is tuple and kind != Kind.PSD else np.ravel(point)
+            sizes = [abs(float(value(entry))) for entry in entries]
+        except (ArithmeticError, TypeError, ValueError):
+            sizes = []
+        if len(sizes) != count or not math.isfinite(sum(sizes)):
+            reason = f"has the {TYPICAL_POINT} {point}; it needs {count} finite numbers"
+            raise self.parts.refusal(cone, reason)
+        if kind == Kind.PSD:
+            return [sizes[i * cone.order + j] for i, j in lower_triangle(cone.order)]
+        return sizes
 
 
-def _flattened(cone: Any, rows: list[Affine]) -> list[tuple[float | None, float | None]] | None:
+def _dual(sides: Sides, multipliers: list[float]) -> float:
+    return sum([sign * multipliers[block.start] for block, sign in sides], 0.0)
+
+
+def _flat_face(kind: Kind, rows: list[Affine]) -> list[tuple[float | None, float | None]] | None:
     """Bounds on each argument, if a constant zero leaves the cone with only a flat face.
 
     Such a face has no interior, which costs an interior-point solver most of its digits.
     """
-    zero = [not row.columns and row.constant == 0 for row in rows]
-    if isinstance(cone, ExpCone):
-        return [(None, 0), (0, 0), (0, None)] if zero[1] else None
-    if isinstance(cone, PowerCone):
-        return [(0, None), (0, None), (0, 0)] if any(zero) else None
-    return [(0, None)] + [(0, 0)] * (len(rows) - 1) if zero[0] or all(zero[1:]) else None
+    zero = [not row.terms and row.constant == 0 for row in rows]
+    if kind == Kind.EXPONENTIAL and zero[1]:
+        return [(None, 0), (0, 0), (0, None)]
+    if kind == Kind.POWER and any(zero):
+        return [(0, None), (0, None), (0, 0)]
+    if kind == Kind.SECOND_ORDER and (zero[0] or all(zero[1:])):
+        return [(0, None)] + [(0, 0)] * (len(rows) - 1)
+    return None
 
 
-def _same(first: Affine, second: Affine) -> bool:
-    ours, theirs = (
-        dict(zip(row.columns, row.coefficients, strict=True)) | {-1: row.constant}
-        for row in (first, second)
-    )
-    size = max(map(abs, ours.values()))
-    return all(abs(ours.get(key, 0) - theirs.get(key, 0)) <= 1e-12 * size for key in ours | theirs)
+def _same(below: Affine, above: Affine, *diagonal: Affine) -> bool:
+    """Whether they differ only by rounding, at their own size or that of the diagonal."""
+    rows = [{**row.terms, -1: row.constant} for row in (below, above, *diagonal)]
+    floor = 1e-15 * max(map(abs, rows[0].values()))
+    for key in rows[0] | rows[1]:
+        first, second, *others = (row.get(key, 0.0) for row in rows)
+        if abs(first - second) > max(floor, *(1e-12 * abs(n) for n in (first, *others))):
+            return False
+    return True

@@ -26,23 +26,20 @@ class ConeSolver(PluginSolver):
         parts = ModelParts(model, self.name, takes_cones=True)
         compiled = CompiledModel(parts)
         if compiled.contradiction is not None:
-            message = f"{compiled.contradiction.name} cannot hold at its fixed values"
+            message = f"{compiled.contradiction.name} cannot hold, whatever is chosen"
             return Answer(Outcome.INFEASIBLE, message, details)
-        result = adapter.solve(compiled.program, controls)
-        values = zip(compiled.variables, compiled.values(result.x), strict=True)
-        objective = parts.objective
+        problem, objective = compiled.problem, parts.objective
+        result = problem.solve(adapter, controls)
         return Answer(
             result.outcome,
             result.message,
             details,
-            values=[(variable, {"Value": value}) for variable, value in values],
+            values=compiled.values(result.x, result.duals),
             duals=compiled.duals(result.duals),
-            objective=None
-            if objective is None
-            else (objective, compiled.objective_value(result.x)),
+            objective=None if objective is None else (objective, problem.objective(result.x)),
             iterations=result.iterations,
             seconds=result.seconds,
-            constraints=len(compiled.program.offset),
+            constraints=len(result.duals),
         )
 
 

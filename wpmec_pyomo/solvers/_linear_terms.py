@@ -1,41 +1,157 @@
-"""The coefficients and the constant of an affine Pyomo expression."""
+"""The coefficients of affine and quadratic Pyomo expressions, at the parameters' present values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core import expr as ex
+from pyomo.core.base.expression import NamedExpressionData
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.repn import generate_standard_repn
 
-Terms = Sequence[tuple[float, Any]]
+from wpmec_pyomo.backends._program import Affine, Products
+
+Terms = dict[int, float]
 
 
-class NotAffineError(Exception):
+class NotQuadraticError(Exception):
     pass
 
 
-def linear_terms(expression: Any) -> tuple[Terms, float]:
-    """Each free variable appears once, with a coefficient that is not zero."""
-    if (plain := _plain_terms(expression)) is not None:
-        return plain, 0.0
-    form = generate_standard_repn(expression, quadratic=False)
-    if form.nonlinear_expr is not None:
-        raise NotAffineError
-    return list(zip(form.linear_coefs, form.linear_vars, strict=True)), float(form.constant)
+class _Unusual(Exception):
+    """The quick walk leaves this expression to Pyomo."""
 
 
-def _plain_terms(expression: Any) -> Terms | None:
-    """Most entries of a cone are a few numbers times variables, for which Pyomo's walk is slow."""
-    parts = expression.args if type(expression) is LinearExpression else (expression,)
-    terms = {}
-    for part in parts:
-        if type(part) is MonomialTermExpression:
-            coefficient, variable = part.args
-        elif isinstance(part, VarData):
-            coefficient, variable = 1.0, part
-        else:
-            return None
-        if type(coefficient) is not float or not coefficient or variable.fixed:
-            return None
-        terms[id(variable)] = coefficient, variable
-    return list(terms.values()) if len(terms) == len(parts) else None
+class TermReader:
+    """Numbers each free variable that it meets, even one whose coefficient is 0.
+
+    Pyomo's general walk costs several times a small solve, so the usual nodes are read here.
+    Each method adds scale × its node to the terms, and returns scale × the node's constant.
+    """
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self._columns: dict[int, int] = {}
+        self._named: dict[int, Affine] = {}
+
+    def read(self, expression: Any) -> tuple[Affine, Products]:
+        """The affine part, and the products as (column, column, coefficient)."""
+        terms: Terms = {}
+        products: Products = ()
+        try:
+            constant = _READERS[type(expression)](self, expression, 1.0, terms)
+        except (_Unusual, ZeroDivisionError):
+            terms, constant, products = self._read_by_pyomo(expression)
+        if 0 in terms.values():
+            terms = {column: value for column, value in terms.items() if value}
+        return Affine(terms, float(constant)), products
+
+    def column(self, variable: Any) -> int:
+        column = self._columns.get(id(variable))
+        if column is None:
+            column = self._columns[id(variable)] = len(self.variables)
+            self.variables.append(variable)
+        return column
+
+    def _read_by_pyomo(self, expression: Any) -> tuple[Terms, float, Products]:
+        form = generate_standard_repn(expression, quadratic=True)
+        if form.nonlinear_expr is not None:
+            raise NotQuadraticError
+        for variable in ex.identify_variables(expression, include_fixed=False):
+            self.column(variable)
+        linear = zip(form.linear_vars, form.linear_coefs, strict=True)
+        pairs = zip(form.quadratic_vars, form.quadratic_coefs, strict=True)
+        return (
+            {self.column(variable): float(value) for variable, value in linear},
+            form.constant,
+            [(self.column(a), self.column(b), float(value)) for (a, b), value in pairs if value],
+        )
+
+    def _number(self, node: Any, scale: float, terms: Terms) -> float:
+        return scale * float(node)
+
+    def _parameter(self, node: Any, scale: float, terms: Terms) -> float:
+        return scale * float(node())
+
+    def _variable(self, node: Any, scale: float, terms: Terms) -> float:
+        if node.fixed:
+            if node.value is None:
+                raise ValueError(f"{node.name} is fixed, but has no value")
+            return scale * float(node.value)
+        column = self.column(node)
+        terms[column] = terms.get(column, 0.0) + scale
+        return 0.0
+
+    def _sum(self, node: Any, scale: float, terms: Terms) -> float:
+        constant = 0.0
+        for part in node.args:
+            constant += _READERS[type(part)](self, part, scale, terms)
+        return constant
+
+    def _negation(self, node: Any, scale: float, terms: Terms) -> float:
+        (part,) = node.args
+        return _READERS[type(part)](self, part, -scale, terms)
+
+    def _product(self, node: Any, scale: float, terms: Terms) -> float:
+        left, right = node.args
+        if type(left) is not float:
+            found: Terms = {}
+            factor = _READERS[type(left)](self, left, 1.0, found)
+            if found:
+                return _added(Affine(found, factor), scale * self._constant(right), terms)
+            left = factor
+        return _READERS[type(right)](self, right, scale * left, terms)
+
+    def _quotient(self, node: Any, scale: float, terms: Terms) -> float:
+        above, below = node.args
+        return _READERS[type(above)](self, above, scale / self._constant(below), terms)
+
+    def _function(self, node: Any, scale: float, terms: Terms) -> float:
+        return scale * float(node._apply_operation([self._constant(part) for part in node.args]))
+
+    def _named_expression(self, node: Any, scale: float, terms: Terms) -> float:
+        if (known := self._named.get(id(node))) is None:
+            found: Terms = {}
+            constant = _READERS[type(node.expr)](self, node.expr, 1.0, found)
+            known = self._named[id(node)] = Affine(found, constant)
+        return _added(known, scale, terms)
+
+    def _unusual(self, node: Any, scale: float, terms: Terms) -> float:
+        raise _Unusual
+
+    def _constant(self, node: Any) -> float:
+        found: Terms = {}
+        constant = _READERS[type(node)](self, node, 1.0, found)
+        if found:
+            raise _Unusual
+        return constant
+
+
+def _added(row: Affine, scale: float, terms: Terms) -> float:
+    for column, value in row.terms.items():
+        terms[column] = terms.get(column, 0.0) + scale * value
+    return scale * row.constant
+
+
+Reader = Callable[[TermReader, Any, float, Terms], float]
+
+
+class _Readers(dict[type, Reader]):
+    def __missing__(self, kind: type) -> Reader:
+        known = (
+            (tuple(native_numeric_types), TermReader._number),
+            (VarData, TermReader._variable),
+            ((ParamData, ex.numvalue.NumericConstant), TermReader._parameter),
+            (NamedExpressionData, TermReader._named_expression),
+            (ex.SumExpression, TermReader._sum),
+            (ex.NegationExpression, TermReader._negation),
+            (ex.ProductExpression, TermReader._product),
+            (ex.DivisionExpression, TermReader._quotient),
+            ((ex.PowExpression, ex.UnaryFunctionExpression), TermReader._function),
+        )
+        fitting = (reader for kinds, reader in known if issubclass(kind, kinds))
+        return self.setdefault(kind, next(fitting, TermReader._unusual))
+
+
+_READERS = _Readers()
