@@ -6,6 +6,7 @@ from hypothesis import settings
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.cli import main
+from wpmec_pyomo.dual._fast import load_kernel
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -17,7 +18,7 @@ os.environ.update(WPMEC_IPOPT="embedded", MPLBACKEND="Agg", OPENBLAS_NUM_THREADS
 def pytest_sessionstart(session):
     """Compile the dual solver once, before the workers would each do it."""
     if not hasattr(session.config, "workerinput"):
-        wp.solve(wp.load_scenario())
+        load_kernel()
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,7 @@ from support import SCHEMES, close
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.dual import DualProblem, Multipliers
-from wpmec_pyomo.physics._profit import best_exponent
+from wpmec_pyomo.dual._lagrangian import best_exponent
 
 
 def multipliers(solution, energy=1.0, time=1.0, power=1.0):

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from wpmec_pyomo.files._results import load_allocation, load_solution, save_solution
     from wpmec_pyomo.files._scenarios import draw_scenarios, load_scenario
     from wpmec_pyomo.methods._arrays import ArraySolution, solve_arrays
-    from wpmec_pyomo.methods._check import Score, check
+    from wpmec_pyomo.methods._check import ArrayScore, Score, check, check_arrays
     from wpmec_pyomo.methods._solve import solve, solve_many
     from wpmec_pyomo.physics._allocation import Allocation
     from wpmec_pyomo.primal._abstract import abstract_model
@@ -30,7 +30,7 @@ _HOMES = {
     "files._results": ("load_allocation", "load_solution", "save_solution"),
     "files._scenarios": ("draw_scenarios", "load_scenario"),
     "methods._arrays": ("ArraySolution", "solve_arrays"),
-    "methods._check": ("Score", "check"),
+    "methods._check": ("ArrayScore", "Score", "check", "check_arrays"),
     "methods._solve": ("solve", "solve_many"),
     "primal._abstract": ("abstract_model",),
     "primal._model": ("build_model",),
@@ -46,7 +46,8 @@ _HOMES = {
 }
 
 __all__ = [
-    "Allocation", "ArraySolution", "Certificate", "Comparison", "Scenario", "ScenarioError",
+    "Allocation", "ArrayScore", "ArraySolution", "Certificate", "Comparison", "check_arrays",
+    "Scenario", "ScenarioError",
     "Score", "Solution", "Sweep", "TooLargeError", "abstract_model", "build_model", "certify",
     "check", "compare", "draw_scenarios", "figures", "load_allocation", "load_scenario",
     "load_solution", "load_sweep", "read_solution", "save_solution", "solve", "solve_arrays",

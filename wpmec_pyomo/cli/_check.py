@@ -8,7 +8,7 @@ from wpmec_pyomo.cli._options import add_command
 from wpmec_pyomo.cli._text import bits_text, note, print_table
 from wpmec_pyomo.files import _results
 from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES
-from wpmec_pyomo.results._result_format import allocation_from_dict
+from wpmec_pyomo.results._format import allocation_from_dict
 from wpmec_pyomo.scenario._errors import located, require_choice
 
 if TYPE_CHECKING:

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from wpmec_pyomo.backends._clarabel import VERSION
-from wpmec_pyomo.dual._steps import Lagrangian
+from wpmec_pyomo.dual._lagrangian import Lagrangian
+from wpmec_pyomo.dual._recovery import recover
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._normalised import Normalised
+from wpmec_pyomo.proof._outcomes import Prices
+from wpmec_pyomo.results._record import Run
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Run, Solution
+from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.results._verdict import no_points, settle, solutions
 from wpmec_pyomo.scenario._scenario import Scenario
 from wpmec_pyomo.scenario._values import Array
@@ -27,10 +29,10 @@ class _Search:
     """
 
     def __init__(self, lagrangian: Lagrangian, settings: Settings) -> None:
-        self.lagrangian, problem = lagrangian, Normalised.of(lagrangian.batch)
-        unit = problem.bit_unit.item()
+        self.lagrangian, unit = lagrangian, lagrangian.most_bits.sum()
+        price_units = unit / np.where(lagrangian.most_bits > 0, lagrangian.most_energy, np.inf)
         time_units = np.full(lagrangian.helpers, unit / lagrangian.duration)
-        units = np.concatenate([problem.price_units[0], time_units, [unit / lagrangian.power]])
+        units = np.concatenate([price_units, time_units, [unit / lagrangian.power]])
         self.units = units[lagrangian.free]
         size = len(self.units)
         self.centre, self.axes = np.full(size, 0.5), np.eye(size) * math.sqrt(size) / 2
@@ -77,17 +79,17 @@ class _Search:
 
 
 def solve(scenario: Scenario, settings: Settings) -> Solution:
-    start, batch = time.perf_counter(), Batch.of(scenario)
+    start, batch = time.perf_counter(), Batch.of(scenario, scheme=settings.scheme)
     best, run = settle(batch, no_points(batch), None, settings, top_up=False), Run("ellipsoid")
-    if batch.powered.item():
-        lagrangian = Lagrangian(batch, settings.scheme)
+    if batch.problem.nodes[0]["most_energy"] > 0:
+        lagrangian = Lagrangian(batch)
         search = _Search(lagrangian, settings)
         for word in search.stages([max(settings.tolerance / 30, _ACCURACIES[0]), *_ACCURACIES[1:]]):
             run = run._replace(solver_status=word)
             if search.best is None:
                 break
-            prices = lagrangian.split(search.best)[0][None]
-            outcome = settle(batch, lagrangian.recover(search.best), prices, settings)
+            prices = Prices.of(lagrangian.split(search.best)[0])
+            outcome = settle(batch, recover(lagrangian, search.best), prices, settings)
             best = min(outcome, best, key=lambda found: found.gap[0])
             if best.certified(settings.tolerance)[0]:
                 break

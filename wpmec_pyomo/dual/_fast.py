@@ -1,27 +1,33 @@
-"""The method "dual": an interior-point method on the K+1 energy prices, for whole batches."""
+"""The method "dual": an interior-point method on the energy prices, for whole batches."""
 
 import math
 import time
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from wpmec_pyomo.physics._allocation import Points
+from wpmec_pyomo.dual._kernel._entry import solve_draws
+from wpmec_pyomo.dual._kernel._path import Attempt
+from wpmec_pyomo.dual._kernel._watch import watching
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._normalised import Normalised
-from wpmec_pyomo.physics._schemes import EQUAL_TIME, LOCAL_ONLY
-from wpmec_pyomo.proof._certificate import Outcomes, certify_batch
-from wpmec_pyomo.proof._repair import repair
+from wpmec_pyomo.physics._engine import Engine
+from wpmec_pyomo.physics._schemes import JOINT, scheme_named
+from wpmec_pyomo.proof._outcomes import Outcomes, with_fixed_beams
+from wpmec_pyomo.results._record import Run
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Run, Solution
-from wpmec_pyomo.results._verdict import solutions, usable_prices
-from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.results._verdict import solutions
+from wpmec_pyomo.scenario._scenario import NUMBERS, Scenario
 from wpmec_pyomo.scenario._values import Array
 
-# (share of the tolerance to aim at, caution, iterations). The first proves nearly everything.
-_ATTEMPTS = ((1.0, 0.0, 60), (1e-2, 0.5, 150), (1e-4, 1.0, 300))
-_ENTRIES_PER_BATCH = 2**15
+# (share of the tolerance to aim at, careful, iterations). The first proves nearly everything.
+_ATTEMPTS = ((1.0, False, 60), (1e-1, True, 300), (1e-3, True, 400))
+# Multiplications in an iteration, for all the draws of a batch. It then takes well under a second.
+_WORK_PER_BATCH = 2**19
+_ENGINE = Engine(solve_draws)
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Solved(NamedTuple):
@@ -31,113 +37,127 @@ class Solved(NamedTuple):
 
 
 def batch_length(nodes: int, antennas: int) -> int:
-    """How many scenarios to solve at once, so that NumPy's temporaries stay in the cache."""
-    return max(1, _ENTRIES_PER_BATCH // (nodes * max(nodes, antennas)))
+    return max(1, _WORK_PER_BATCH // (nodes * max(nodes, antennas) * (min(nodes, antennas) + 4)))
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> Iterator[Result]:
+    """`map`, side by side. The kernel lets go of Python's lock."""
+    if threads == 1 or len(items) < 2:
+        yield from map(function, items)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def solve(scenario: Scenario, settings: Settings) -> Solution:
-    return next(_solve_alike([scenario], settings, keep_history=True))
+    return _solve_alike([scenario], settings, keep_history=True)[0]
 
 
-def solve_many(scenarios: Sequence[Scenario], settings: Settings) -> list[Solution]:
+def solve_many(
+    scenarios: Sequence[Scenario], settings: Settings, threads: int = 1
+) -> list[Solution]:
     by_shape: dict[tuple[int, ...], list[int]] = {}
     for index, scenario in enumerate(scenarios):
         by_shape.setdefault(scenario.energy_channels.shape, []).append(index)
+    parts = [
+        indices[first : first + length]
+        for shape, indices in by_shape.items()
+        for length in [min(batch_length(*shape), -(-len(indices) // threads))]
+        for first in range(0, len(indices), length)
+    ]
+    solved = in_threads(
+        lambda part: _solve_alike([scenarios[index] for index in part], settings), parts, threads
+    )
     found: dict[int, Solution] = {}
-    for indices in by_shape.values():
-        alike = [scenarios[index] for index in indices]
-        found.update(zip(indices, _solve_alike(alike, settings), strict=True))
+    for part, answers in zip(parts, solved, strict=True):
+        found.update(zip(part, answers, strict=True))
     return [found[index] for index in range(len(scenarios))]
 
 
 def _solve_alike(
     scenarios: Sequence[Scenario], settings: Settings, keep_history: bool = False
-) -> Iterator[Solution]:
-    nodes, antennas = scenarios[0].energy_channels.shape
-    length = batch_length(nodes, antennas)
-    if settings.scheme != LOCAL_ONLY:
-        load_kernel()
-    for first in range(0, len(scenarios), length):
-        start, part = time.perf_counter(), scenarios[first : first + length]
-        solved = solve_batch(Batch.of(*part), settings, keep_history)
-        bounds = solved.history[0][solved.history[0] > 0].tolist()
-        run = Run(
+) -> list[Solution]:
+    start, loading = time.perf_counter(), _ENGINE.loading_seconds
+    solved = solve_batch(Batch.of(*scenarios, scheme=settings.scheme), settings, keep_history)
+    seconds = max(time.perf_counter() - start - (_ENGINE.loading_seconds - loading), 0.0)
+    counts, size = solved.iterations.tolist(), scenarios[0].helpers + 2
+    bounds = solved.history[0, : counts[0] + 1].tolist()
+    history = tuple((step, None, bound) for step, bound in enumerate(bounds) if bound > 0)
+    runs = {
+        count: Run(
             "dual",
-            solve_seconds=(time.perf_counter() - start) / len(part),
-            variables=nodes + 1,
-            constraints=nodes + 1,
-            history=tuple((step, None, bound) for step, bound in enumerate(bounds)),
+            iterations=count,
+            solve_seconds=seconds / len(scenarios),
+            variables=size,
+            constraints=size,
+            history=history,
         )
-        counts = solved.iterations.tolist()
-        runs = {count: run._replace(iterations=count) for count in set(counts)}
-        yield from solutions(part, solved.outcomes, settings, map(runs.__getitem__, counts))
+        for count in set(counts)
+    }
+    return solutions(scenarios, solved.outcomes, settings, map(runs.__getitem__, counts))
 
 
 def load_kernel() -> None:
-    from wpmec_pyomo.dual._kernel._entry import kernel
-
-    kernel()
+    """Compile now, or load what was compiled, ahead of much work."""
+    _ENGINE.expect_much_work()
+    numbers, channels = np.zeros((0, 1), NUMBERS), np.zeros((0, 1, 1), complex)
+    solve_batch(Batch(numbers, channels, np.zeros((0, 0)), scheme_named(JOINT)), Settings("dual"))
 
 
 def solve_batch(batch: Batch, settings: Settings, keep_history: bool = False) -> Solved:
-    """Scenarios that one attempt leaves unproved get a more cautious one of their own."""
-    if settings.scheme == LOCAL_ONLY:
-        return _local_only(batch)
-    deadline = time.perf_counter() + (settings.time_limit or math.inf) * len(batch)
-    solved = _attempt(batch, settings, *_ATTEMPTS[0], deadline, keep_history)
-    for share, caution, limit in _ATTEMPTS[1:]:
-        unproved = ~solved.outcomes.certified(settings.tolerance)
-        for row in np.flatnonzero(unproved).tolist():
-            left = min(limit, (settings.max_iterations or 2**31) - solved.iterations[row])
-            if left <= 0 or time.perf_counter() > deadline:
-                continue
-            again = _attempt(batch.take([row]), settings, share, caution, left, deadline, False)
-            solved.iterations[row] += again.iterations[0]
-            if not again.outcomes.gap[0] >= solved.outcomes.gap[row]:
-                for kept, better in zip(solved.outcomes, again.outcomes, strict=True):
-                    kept[row] = better[0]
-    return solved
+    """Scenarios that one attempt leaves unproved get a more careful one."""
+    deadline = time.perf_counter() + (settings.time_limit or math.inf) * max(len(batch), 1)
+    allowed = settings.max_iterations or 2**31
+    solved = _attempt(batch, settings, *_ATTEMPTS[0], allowed, deadline, keep_history)
+    for attempt in _ATTEMPTS[1:]:
+        if (certified := solved.outcomes.certified(settings.tolerance)).all():
+            break
+        unproved = np.flatnonzero(~certified & (solved.iterations < allowed))
+        # What is left of a limit on iterations differs from draw to draw.
+        for rows in unproved[:, None] if settings.max_iterations else [unproved]:
+            if time.perf_counter() > deadline:
+                break
+            left = allowed - solved.iterations[rows].max()
+            again = _attempt(batch.take(rows), settings, *attempt, left, deadline, False)
+            solved.iterations[rows] += again.iterations
+            better = ~(again.outcomes.gap >= solved.outcomes.gap[rows])
+            for kept, found in zip(solved.outcomes, again.outcomes, strict=True):
+                kept[rows[better]] = found[better]
+    return solved._replace(outcomes=with_fixed_beams(batch, solved.outcomes))
 
 
 def _attempt(
     batch: Batch,
     settings: Settings,
     share: float,
-    caution: float,
+    careful: bool,
     limit: int,
+    allowed: int,
     deadline: float,
     keep_history: bool,
 ) -> Solved:
-    from wpmec_pyomo.dual._kernel._entry import kernel
-    from wpmec_pyomo.dual._kernel._path import Plan
-
-    limit = int(min(limit, settings.max_iterations or limit))
-    target = max(share * settings.tolerance, 1e-14)
-    plan = Plan(settings.scheme == EQUAL_TIME, target, limit, deadline, caution)
-    problem, (basis, directions) = Normalised.of(batch), batch.span
-    count, nodes, rank = directions.shape
-    data = np.zeros((count, nodes, 5))
-    data[..., 0] = problem.cpu_cost
-    links = (problem.offload_noise, problem.reply_noise, problem.offload_nats, problem.reply_nats)
-    for column, values in enumerate(links, 1):
-        data[:, 1:, column] = values
-    answers, factors = np.zeros((count, nodes, 4)), np.zeros((count, rank, rank), complex)
-    iterations, history = np.zeros(count, np.int64), np.zeros((count, keep_history * (limit + 1)))
-    kernel()(directions, data, problem.shares, plan, answers, factors, iterations, history)
-
-    slots = answers[:, 1:, :3] * batch.duration[..., None]
-    factor = basis @ factors if batch.channels.shape[2] > nodes else factors
-    points = repair(batch, Points(np.zeros((count, nodes)), slots, factor), settings.scheme)
-    prices = answers[..., 3] * problem.price_units
-    outcomes = certify_batch(batch, points, prices, settings.scheme)
-    return Solved(outcomes, iterations, history * problem.bit_unit)
-
-
-def _local_only(batch: Batch) -> Solved:
-    """The dual has a closed form here: one beam at the user, whose price is ℓ_0/(3E_0)."""
-    count, nodes, _ = batch.channels.shape
-    beam = batch.directions[:, 0, :, None]
-    points = Points(np.zeros((count, nodes)), np.zeros((count, nodes - 1, 3)), beam)
-    prices = usable_prices(batch) * (np.arange(nodes) == 0)
-    outcomes = certify_batch(batch, repair(batch, points, LOCAL_ONLY), prices, LOCAL_ONLY)
-    return Solved(outcomes, np.zeros(count, np.int64), np.zeros((count, 0)))
+    count, nodes, antennas = batch.channels.shape
+    basis = np.empty((1, antennas, 0), complex) if batch.scheme.beams else batch.basis
+    rank, limit = basis.shape[2], int(min(limit, allowed))
+    in_span = batch.channels @ basis.conj() if 0 < rank < antennas else batch.channels
+    watched = deadline < math.inf or batch_length(nodes, antennas) == 1
+    attempt = Attempt(max(share * settings.tolerance, 1e-14), careful, limit, watched)
+    solved = Solved(
+        Outcomes.blank(count, nodes, antennas, rank),
+        np.zeros(count, np.int64),
+        np.zeros((count, keep_history * (limit + 1))),
+    )
+    arguments = (count * nodes * (1 + rank * rank // 16), batch.draws, in_span, basis, attempt)
+    if watched:
+        with watching(deadline):
+            _ENGINE(*arguments, *solved)
+    else:
+        _ENGINE(*arguments, *solved)
+    return solved

@@ -7,31 +7,26 @@ subject to  Σ a_k ℓ_k + f κ_0 ℓ_0³/T² ≤ E_0(Q),   b_k ℓ_k ≤ E_k(Q)
 The paper has f = 1, which leaves no interior when no helper is used.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from wpmec_pyomo.backends import _clarabel
 from wpmec_pyomo.backends._problem import Problem
 from wpmec_pyomo.backends._program import Affine, Block, Controls, Kind, lower_triangle
+from wpmec_pyomo.dual._lagrangian import Lagrangian
 from wpmec_pyomo.physics._allocation import Points
-from wpmec_pyomo.physics._energy import bit_scales, per_second
 from wpmec_pyomo.physics._hermitian import factor_of_entries, received_weights, upper_triangle
 from wpmec_pyomo.scenario._values import Array
-
-if TYPE_CHECKING:
-    from wpmec_pyomo.dual._steps import Lagrangian, Response
 
 _CONTROLS = Controls(_clarabel.tolerances(1e-11))
 
 
-def solve_recovery(lagrangian: "Lagrangian", found: "Response") -> Points:
+def recover(lagrangian: Lagrangian, multipliers: Array) -> Points:
     """The variables are the entries of Q/P, then f, then each load as a share of its cap."""
-    batch, duration = lagrangian.batch, lagrangian.duration
-    most = np.where(batch.most_energy[0] > 0, batch.most_energy[0], 1.0)
+    found, duration = lagrangian.respond(multipliers), lagrangian.duration
+    most = np.where(lagrangian.most_energy > 0, lagrangian.most_energy, 1.0)
     nodes, rank = lagrangian.directions.shape
-    caps = np.minimum(duration / found.seconds, bit_scales(batch)[0, 1:])
-    local_energy = batch.cpu_cost[0, 0] * found.local_bits**3 / duration**2
+    caps = np.minimum(duration / found.seconds, lagrangian.most_bits[1:])
+    local_energy = lagrangian.cpu_cost[0] * found.local_bits**3 / duration**2
     spent = np.diag(np.append(local_energy, caps * found.helper_joules))
     spent[0, 1:] = caps * found.user_joules
     worth = np.append(found.local_bits / 3, caps)
@@ -51,9 +46,9 @@ def solve_recovery(lagrangian: "Lagrangian", found: "Response") -> Points:
 
     bits = np.append(found.local_bits, caps * x[entries + 1 :])
     # The repair stretches these slots, which are those of one bit, to fill the block.
-    slots = np.where(found.rates > 0, per_second(np.ones(1), found.rates), 0.0)
-    slots = duration * per_second(slots, slots.sum(axis=1, keepdims=True))
-    factor = batch.span[0][0] @ factor_of_entries(x[:entries] * lagrangian.power)
+    slots = 1 / np.where(found.rates > 0, found.rates, np.inf)
+    slots *= duration / np.maximum(slots.sum(axis=1, keepdims=True), 1e-300)
+    factor = lagrangian.batch.basis[0] @ factor_of_entries(x[:entries] * lagrangian.power)
     return Points(bits[None], slots[None], factor[None])
 
 

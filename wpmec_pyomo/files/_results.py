@@ -12,7 +12,7 @@ from wpmec_pyomo.files._documents import parse_json, read_document
 from wpmec_pyomo.files.arrays._containers import ARRAY, STRUCT, TEXT
 from wpmec_pyomo.files.arrays._formats import array_format, variables_of
 from wpmec_pyomo.physics._allocation import Allocation
-from wpmec_pyomo.results._result_format import (
+from wpmec_pyomo.results._format import (
     allocation_from_dict,
     check_result_version,
     complex_fields,

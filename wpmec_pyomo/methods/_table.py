@@ -4,6 +4,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from wpmec_pyomo.dual._lagrangian import beyond_the_paper
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError, require_choice, shown
@@ -22,6 +23,7 @@ class Method(NamedTuple):
     max_rank: int
     """The most rows of Q in the span of the channels, which is min(N, K+1)."""
     options: tuple[str, ...] = ()
+    only_the_paper: bool = False
 
     @property
     def function(self) -> Callable[[Scenario, Settings], Solution]:
@@ -31,7 +33,7 @@ class Method(NamedTuple):
 _PASSED_ON = ("solver_options", "tee")
 METHODS = {
     "dual": Method("dual._fast", (), MAX_HELPERS, MAX_HELPERS + 1),
-    "ellipsoid": Method("dual._ellipsoid", (), 32, 33),
+    "ellipsoid": Method("dual._ellipsoid", (), 32, 33, only_the_paper=True),
     "conic": Method("primal._direct", _CONE_SOLVERS, 300, 40, _PASSED_ON),
     "nlp": Method("primal._direct", ("ipopt",), 300, 40, (*_PASSED_ON, "ipopt")),
     "split": Method("primal._split", _CONE_SOLVERS, 100, 32, (*_PASSED_ON, "ipopt")),
@@ -61,6 +63,18 @@ def make_settings(method: str | None, solver: str | None, **others: Any) -> Sett
         raise ScenarioError(f"ipopt: has no effect on the solver {solver!r}")
     given = {key: value for key, value in others.items() if value is not None}
     return Settings(method, solver, **given)
+
+
+def refusal(method: str, scenario: Scenario, scheme: str) -> str | None:
+    """Why a method cannot take a problem of any size, if it cannot."""
+    cause = beyond_the_paper(scenario, scheme) if METHODS[method].only_the_paper else None
+    return cause and f"the method {method} {cause}"
+
+
+def require_able(settings: Settings, scenario: Scenario) -> None:
+    if cause := refusal(settings.method, scenario, settings.scheme):
+        raise ScenarioError(cause)
+    require_size(settings.method, scenario.helpers, scenario.antennas)
 
 
 def require_size(method: str, helpers: int, antennas: int) -> None:

@@ -86,8 +86,13 @@ def given_covariance(allocation: Allocation) -> Array | None:
 
 def psd_factor(matrix: Array) -> Array:
     """A factor of the nearest positive semidefinite matrix."""
-    weights, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
-    return vectors * np.sqrt(np.maximum(weights, 0))
+    return spectral_factor(matrix)[0]
+
+
+def spectral_factor(matrices: Array) -> tuple[Array, Array]:
+    """`psd_factor` along the last two axes, with the least eigenvalue of each Hermitian part."""
+    weights, vectors = np.linalg.eigh(matrices / 2 + matrices.conj().swapaxes(-1, -2) / 2)
+    return vectors * np.sqrt(np.maximum(weights, 0))[..., None, :], weights[..., 0]
 
 
 def require_fit(allocation: Allocation, scenario: Scenario) -> None:

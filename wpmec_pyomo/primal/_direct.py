@@ -27,14 +27,14 @@ _SERIES_BELOW = (0.02, 0.1, 0.3, 0.01, 0.1)
 
 
 def solve(scenario: Scenario, settings: Settings) -> Solution:
-    runner, batch = Runner(settings), Batch.of(scenario)
+    runner, batch = Runner(settings), Batch.of(scenario, scheme=settings.scheme)
     solver = runner.solver(str(settings.solver))
     estimate = scaling = Scaling.estimate(batch, settings.scheme)
     best, history = None, []
     for attempt, threshold in enumerate(_SERIES_BELOW):
         with runner.building():
             scaling = replace(scaling, series_below=threshold)
-            blueprint = Blueprint(scenario, batch, scaling, restart=attempt)
+            blueprint = Blueprint(scenario, Batch.of(scenario), scaling, restart=attempt)
             model = add_problem(ConcreteModel(), blueprint, FORMULATIONS[settings.method])
             apply_scheme(model, settings.scheme)
         left = settings.max_iterations and settings.max_iterations - (runner.iterations or 0)

@@ -138,7 +138,7 @@ def _add_loads_and_slots(model: Any, blueprint: Blueprint) -> None:
     model.slot = Var([(k, i) for k in model.helpers for i in SLOTS], domain=NonNegativeReals)
     _scale(model, model.bits, scaling.bits, scaling.bit_shares)
     _scale(model, model.slot, scaling.slots, scaling.slot_shares)
-    able = [batch.powered[0, 0], *batch.usable[0]]
+    able = batch.problem.nodes["most_energy"][0] * batch.problem.nodes["most_bits"] > 0
     for bits, typical, works in zip(model.bits.values(), scaling.bits.tolist(), able, strict=True):
         bits.set_value(START_SHARE * typical / 2 if works else 0.0, skip_validation=True)
         if not works:
@@ -150,8 +150,9 @@ def _add_loads_and_slots(model: Any, blueprint: Blueprint) -> None:
 def _spent_energy(model: Any, blueprint: Blueprint, formulation: Formulation) -> list[Any]:
     """Each node's joules. Nodes that can do nothing have no laws; their bits are bounded by 0."""
     batch, scaling, (computing, sending) = blueprint.batch, blueprint.scaling, formulation.laws
-    duration, cpu_cost = blueprint.scenario.block_duration, batch.cpu_cost[0].tolist()
-    most, typical_bits = batch.most_energy[0].tolist(), scaling.bits.tolist()
+    nodes, stages = batch.problem[:2]
+    duration, cpu_cost = blueprint.scenario.block_duration, stages["cost"][:, 1].tolist()
+    most, typical_bits = nodes["most_energy"].tolist(), scaling.bits.tolist()
     prices, weights = scaling.joule_shares.tolist(), emphasis(scaling.slot_shares).tolist()
     laws = model.laws = Block(concrete=True)
     laws.epigraph, laws.relative_rate = VarList(initialize=0.0), VarList()
@@ -162,17 +163,15 @@ def _spent_energy(model: Any, blueprint: Blueprint, formulation: Formulation) ->
         return Term(f"{name}_{k}", model.bits[k], model.slot[k, slot], *sizes)
 
     spent: list[Any] = [0.0] * len(most)
-    if batch.powered[0, 0]:
+    if most[0] > 0:
         own_weight = float(emphasis(scaling.bit_shares[0]))
         local = Term("compute_0", model.bits[0], duration, typical_bits[0], duration, own_weight)
         spent[0] = computing(laws, local, cpu_cost[0])
     for k in model.helpers:
-        if not batch.usable[0, k - 1]:
+        if not nodes[k]["most_bits"] > 0:
             continue
-        up = Link(
-            float(batch.offload_noise[0, k - 1]), batch.offload_nats.item(), most[0], prices[0]
-        )
-        down = Link(float(batch.reply_noise[0, k - 1]), batch.reply_nats.item(), most[k], prices[k])
+        up = Link(float(stages[k, 0]["cost"]), float(stages[k, 0]["nats"]), most[0], prices[0])
+        down = Link(float(stages[k, 2]["cost"]), float(stages[k, 2]["nats"]), most[k], prices[k])
         spent[0] += sending(laws, term("offload", k, OFFLOAD_SLOT), up, scaling)
         spent[k] = computing(laws, term("compute", k, COMPUTE_SLOT), cpu_cost[k])
         if down.nats:

@@ -32,12 +32,13 @@ class Blueprint:
     @cached_property
     def directions(self) -> Array:
         """Each node's unit channel in the model's basis."""
-        return (self.batch.directions if self.basis == FULL else self.batch.span[1])[0]
+        return (self.batch.directions if self.basis == FULL else self.batch.directions_in_span)[0]
 
     @property
     def gains(self) -> list[float]:
         """Each node's joules for a watt along its direction."""
-        return self.batch.joules_per_watt[0].tolist()
+        nodes = self.batch.problem.nodes
+        return (self.scenario.block_duration * nodes["efficiency"] * nodes["reach"]).tolist()
 
     @property
     def power_unit(self) -> float:
@@ -45,7 +46,7 @@ class Blueprint:
 
     def on_antennas(self, factor: Array) -> Array:
         """A factor of Q in the model's basis, as one for the real antennas."""
-        return factor if self.basis == FULL else self.batch.span[0][0] @ factor
+        return factor if self.basis == FULL else self.batch.basis[0] @ factor
 
 
 class Term(NamedTuple):

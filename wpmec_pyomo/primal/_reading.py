@@ -7,12 +7,14 @@ from pyomo.core import value
 from pyomo.opt import SolutionStatus
 
 from wpmec_pyomo.physics._allocation import Points
+from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal._changes import first_broken
 from wpmec_pyomo.primal._model import origin_of
 from wpmec_pyomo.primal._schemes import fixings, scheme_of
-from wpmec_pyomo.proof._certificate import Outcomes
+from wpmec_pyomo.proof._outcomes import Outcomes, Prices
+from wpmec_pyomo.results._record import INACCURATE, OPTIMAL, RESTRICTED, Run
 from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
-from wpmec_pyomo.results._solution import INACCURATE, OPTIMAL, RESTRICTED, Run, Solution
+from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.results._verdict import failure, overruled, settle, solutions
 from wpmec_pyomo.scenario._values import Array
 
@@ -29,7 +31,8 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
     short of the unchanged problem's bound is "restricted".
     """
     origin, scheme = origin_of(model), scheme_of(model)
-    scenario, batch = origin.blueprint.scenario, origin.blueprint.batch
+    scenario = origin.blueprint.scenario
+    batch = Batch.of(scenario, scheme=scheme)
     settings = Settings(origin.formulation.name, scheme=scheme, tolerance=tolerance)
     if not len(model.solutions):
         return failure(
@@ -90,9 +93,9 @@ def read_points(model: Any) -> Points:
     return Points(*read_loads(model), factor[None])
 
 
-def read_prices(model: Any) -> Array:
+def read_prices(model: Any) -> Prices:
     """The duals of the energy budgets, which are in bits per joule. NaN where there is none."""
     duals, budgets = getattr(model, "dual", {}), getattr(model, "energy_budget", {})
     found = [duals.get(budgets[k], np.nan) if k in budgets else np.nan for k in model.nodes]
     # Solvers differ in the sign that they give the duals of a maximisation.
-    return np.abs([[value(dual) for dual in found]])
+    return Prices.of(np.abs([value(dual) for dual in found]))

@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
 
 from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
+from wpmec_pyomo.results._record import Run
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Run
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.solvers._base import Answer, PluginSolver
 from wpmec_pyomo.solvers._model_parts import UnsupportedModelError

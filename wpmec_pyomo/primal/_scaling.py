@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._energy import COMPUTE, DOWNLOAD, OFFLOAD, bit_scales, harvested
-from wpmec_pyomo.physics._profit import best_exponent
-from wpmec_pyomo.physics._schemes import JOINT, LOCAL_ONLY
-from wpmec_pyomo.proof._certificate import Outcomes
+from wpmec_pyomo.physics._problem import Problem, payer
+from wpmec_pyomo.physics._schemes import JOINT, LOCAL_ONLY, scheme_named
+from wpmec_pyomo.physics._stages import COMPUTE, cheapest_bit
+from wpmec_pyomo.proof._outcomes import Outcomes
 from wpmec_pyomo.scenario._values import Array
 
 
@@ -37,15 +37,17 @@ class Scaling:
     @classmethod
     def estimate(cls, batch: Batch, scheme: str | None = None) -> "Scaling":
         """From the scenario alone. With no scheme, the sizes have to suit all three."""
-        scales, duration = bit_scales(batch), batch.duration[0, 0]
+        problem = replace(batch, scheme=scheme_named(JOINT)).problem
+        scales, most = problem.nodes["most_bits"], problem.nodes["most_energy"]
+        duration = problem.duration
         bits = np.where(scales > 0, scales / 2, 1.0)
-        energy = np.where(batch.most_energy > 0, batch.most_energy / 2, 1.0)
-        total = scales[0, 0] if scheme == LOCAL_ONLY else scales.sum() / 2
-        slots = np.full((bits.shape[1] - 1, 3), duration / 3)
+        energy = np.where(most > 0, most / 2, 1.0)
+        total = scales[0] if scheme == LOCAL_ONLY else scales.sum() / 2
+        slots = np.full((len(bits) - 1, 3), duration / 3)
         if scheme in (JOINT, None):
             shortest = 1e-9 if scheme else 1e-3
-            slots = np.clip(_balanced_slots(batch, bits, energy), shortest * duration, duration)
-        return cls(bits[0], slots, energy[0], float(total) or 1.0)
+            slots = np.clip(_balanced_slots(problem, bits, energy), shortest * duration, duration)
+        return cls(bits, slots, energy, float(total) or 1.0)
 
     def around(self, batch: Batch, outcome: Outcomes) -> "Scaling":
         """The sizes in an earlier answer, for the nodes that it uses."""
@@ -55,7 +57,7 @@ class Scaling:
             self,
             bits=np.where(used, bits, self.bits),
             slots=np.where(used[1:, None] & (slots > 0), slots, self.slots),
-            energy=np.maximum(harvested(batch, outcome.factor)[0], 1e-3 * self.energy),
+            energy=np.maximum(outcome.harvested_energy[0], 1e-3 * self.energy),
             total_bits=total or self.total_bits,
         )
 
@@ -78,18 +80,14 @@ class Scaling:
         return np.append(0.5, self.energy_shares[1:]) / (3 * self.energy)
 
 
-def _balanced_slots(batch: Batch, bits: Array, energy: Array) -> Array:
+def _balanced_slots(problem: Problem, bits: Array, energy: Array) -> Array:
     """The slots at rough prices: a node's energy is worth a third of its bits, time the rest."""
-    loads, prices, cpu_cost = bits[:, 1:], bits / (3 * energy), batch.cpu_cost[:, 1:]
-    # A helper that could compute its load in a moment has energy to spare.
-    prices[:, 1:] *= np.clip(
-        np.sqrt(cpu_cost * loads**3 / energy[:, 1:]) / batch.duration, 1e-12, 1
-    )
-    time_price = loads / (1.5 * batch.duration)
-    noise = np.array([prices[:, :1] * batch.offload_noise, prices[:, 1:] * batch.reply_noise])
-    x = best_exponent(time_price / noise)
-    slots = np.empty((loads.shape[1], 3))
-    slots[:, OFFLOAD] = loads * batch.offload_nats / x[0]
-    slots[:, COMPUTE] = loads * np.cbrt(2 * prices[:, 1:] * cpu_cost / time_price)
-    slots[:, DOWNLOAD] = loads * batch.reply_nats / x[1]
-    return slots * batch.duration / slots.sum(axis=1, keepdims=True)
+    prices, duration = bits / (3 * energy), problem.duration
+    slots = np.ones((len(bits) - 1, 3))
+    for k in (np.flatnonzero(problem.nodes["most_bits"][1:]) + 1).tolist():
+        chain, rent = problem.stages[k], bits[k] / (1.5 * duration)
+        # A helper that could compute its load in a moment has energy to spare.
+        haste = np.sqrt(chain[COMPUTE]["cost"] * bits[k] ** 3 / energy[k]) / duration
+        prices[k] *= np.clip(haste, 1e-12, 1)
+        slots[k - 1] = [cheapest_bit(chain[i], prices[payer(k, i)], rent, 0.0)[1] for i in range(3)]
+    return slots * duration / slots.sum(axis=1, keepdims=True)

@@ -13,7 +13,6 @@ from wpmec_pyomo.backends._program import Outcome
 from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.physics._allocation import Points, psd_factor
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._energy import harvested
 from wpmec_pyomo.primal._conic import add_psd_block, read_psd_block
 from wpmec_pyomo.primal._model import add_frame, add_problem
 from wpmec_pyomo.primal._nlp import SMOOTH_LAWS
@@ -22,8 +21,7 @@ from wpmec_pyomo.primal._reading import read_loads, read_prices
 from wpmec_pyomo.primal._runner import Runner
 from wpmec_pyomo.primal._scaling import Scaling, emphasis
 from wpmec_pyomo.primal._schemes import apply_scheme
-from wpmec_pyomo.proof._certificate import Outcomes, certify_batch, dual_bounds
-from wpmec_pyomo.proof._repair import repair
+from wpmec_pyomo.proof._outcomes import Outcomes, Prices, certify_point, received_power, repair
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.results._verdict import no_points, solutions, tightened, usable_prices
@@ -44,30 +42,33 @@ _STARTS: tuple[tuple[float, dict[str, Any]], ...] = (
 
 
 def solve(scenario: Scenario, settings: Settings) -> Solution:
-    runner, batch, scheme = Runner(settings), Batch.of(scenario), settings.scheme
-    with runner.building():
-        blueprint = Blueprint(scenario, batch, Scaling.estimate(batch, scheme))
-        loads, beams = _LoadProblem(blueprint, runner), _BeamProblem(blueprint, runner)
-    best = certify_batch(
-        batch, repair(batch, no_points(batch), scheme), usable_prices(batch), scheme
+    runner, batch, scheme = (
+        Runner(settings),
+        Batch.of(scenario, scheme=settings.scheme),
+        settings.scheme,
     )
+    with runner.building():
+        blueprint = Blueprint(scenario, Batch.of(scenario), Scaling.estimate(batch, scheme))
+        loads, beams = _LoadProblem(blueprint, batch, runner), _BeamProblem(blueprint, runner)
+    best = certify_point(batch, repair(batch, no_points(batch)), usable_prices(batch))
     centre = query = _first_covariance(blueprint)
     history: list[tuple[int, float | None, float]] = []
     reach, last_gain, polished = 0.5, 0, False
     for round_number in range(1, (settings.max_iterations or _MAX_ROUNDS) + 1):
         factor = blueprint.on_antennas(psd_factor(query))[None]
-        energy = harvested(batch, factor)[0]
+        energy = (
+            scenario.block_duration * scenario.harvest_efficiency * received_power(batch, factor[0])
+        )
         found = loads.solve(factor, energy)
         if improved := found.total_bits[0] > best.total_bits[0]:
             centre, last_gain = query, round_number
-        best = _combined(batch, best, found, scheme)
+        best = _combined(batch, best, found)
         if found.total_bits[0] > 0:
             beams.add_cut(found, energy, improved)
         proposal = None if best.certified(settings.tolerance)[0] else beams.solve(best.gap[0])
         if proposal is not None:
             prices = usable_prices(batch, beams.blended_prices())
-            if dual_bounds(batch, prices, scheme).upper_bound[0] < best.upper_bound[0]:
-                best = certify_batch(batch, Points(*best[:3]), prices, scheme)
+            best = _combined(batch, best, certify_point(batch, best.points, prices))
             # The cuts' own bound lags the allocation, so the prices get one push of their own.
             if not polished and best.gap[0] < 100 * settings.tolerance:
                 best, polished = tightened(batch, best, settings), True
@@ -100,13 +101,13 @@ def _first_covariance(blueprint: Blueprint) -> Array:
     return covariance * blueprint.scenario.max_power / (np.trace(covariance).real or 1.0)
 
 
-def _combined(batch: Batch, best: Outcomes, found: Outcomes, scheme: str) -> Outcomes:
+def _combined(batch: Batch, best: Outcomes, found: Outcomes) -> Outcomes:
     """The better allocation of the two, with the better prices of the two."""
     allocation = found if found.total_bits[0] > best.total_bits[0] else best
     proof = found if found.upper_bound[0] < best.upper_bound[0] else best
     if allocation is proof:
         return proof
-    return certify_batch(batch, Points(*allocation[:3]), proof.energy_prices, scheme)
+    return certify_point(batch, allocation.points, proof.prices)
 
 
 def _add_given_energy(model: Any, blueprint: Blueprint) -> None:
@@ -122,8 +123,8 @@ class _LoadProblem:
 
     answer: Answer
 
-    def __init__(self, blueprint: Blueprint, runner: Runner) -> None:
-        self.batch, self.runner, self.solver = blueprint.batch, runner, runner.solver("ipopt")
+    def __init__(self, blueprint: Blueprint, batch: Batch, runner: Runner) -> None:
+        self.batch, self.runner, self.solver = batch, runner, runner.solver("ipopt")
         formulation = Formulation("split", Beams(_add_given_energy, _no_factor), SMOOTH_LAWS)
         self.model = add_problem(ConcreteModel("loads"), blueprint, formulation)
         apply_scheme(self.model, runner.settings.scheme)
@@ -137,7 +138,7 @@ class _LoadProblem:
                 self.options[name.removeprefix(_IPOPT_PREFIX)] = value
 
     def solve(self, factor: Array, energy: Array) -> Outcomes:
-        batch, scheme = self.batch, self.runner.settings.scheme
+        batch = self.batch
         self.model.harvested.store_values(dict(enumerate(energy.tolist())))
         # An interior-point method starts badly from an optimum, so each solve starts afresh.
         for share, tuning in _STARTS:
@@ -149,9 +150,7 @@ class _LoadProblem:
         points, prices = no_points(batch), None
         if self.answer.has_point:
             points, prices = Points(*read_loads(self.model), factor), read_prices(self.model)
-        return certify_batch(
-            batch, repair(batch, points, scheme), usable_prices(batch, prices), scheme
-        )
+        return certify_point(batch, repair(batch, points), usable_prices(batch, prices))
 
 
 class _BeamProblem:
@@ -217,7 +216,7 @@ class _BeamProblem:
         covariance = factor @ factor.conj().T
         return covariance * self.blueprint.scenario.max_power / (np.trace(covariance).real or 1.0)
 
-    def blended_prices(self) -> Array:
+    def blended_prices(self) -> Prices:
         """The cuts' prices, weighted by their duals. By convexity their bound is at most θ."""
         weights = np.abs([self.model.dual[cut] for cut in self.model.cuts.values()])
-        return (weights @ np.array(self.cut_prices) / (weights.sum() or 1.0))[None]
+        return Prices.of(weights @ np.array(self.cut_prices) / (weights.sum() or 1.0))

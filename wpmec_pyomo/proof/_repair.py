@@ -1,120 +1,178 @@
-"""Make a solver's nearly feasible point exactly feasible.
+"""Make a nearly feasible point exactly feasible.
 
-The beams and the proportions of the slots stay the solver's. The loads are trimmed, or topped
-up, to what those beams and slots can carry.
+The beams and the proportions of the slots stay the solver's. The loads become the most that
+those can carry. Without `top_up` nothing grows, so that a modeller's own caps still hold.
 """
 
-import numpy as np
+import math
 
-from wpmec_pyomo.physics import _energy as energy
-from wpmec_pyomo.physics._allocation import Points
-from wpmec_pyomo.physics._batch import Batch, squared_size
-from wpmec_pyomo.physics._energy import COMPUTE, DOWNLOAD, OFFLOAD
-from wpmec_pyomo.physics._schemes import EQUAL_TIME, JOINT, LOCAL_ONLY
+from wpmec_pyomo.physics import _matrices as mx
+from wpmec_pyomo.physics import _stages as st
+from wpmec_pyomo.physics._problem import Problem, available, payer, seconds_of, stage_energy, works
+from wpmec_pyomo.physics._scalar import positive, records, scalar, sqrt
+from wpmec_pyomo.physics._stages import COMPUTE, DOWNLOAD, OFFLOAD
 from wpmec_pyomo.scenario._values import Array
 
-
-def repair(batch: Batch, points: Points, scheme: str, *, top_up: bool = True) -> Points:
-    """Without `top_up` nothing grows, so that a modeller's own caps still hold."""
-    with np.errstate(all="ignore"):
-        factor = _fit_power(batch, points.factor, top_up)
-        slots = _fit_slots(batch, points.slots, scheme, top_up)
-        harvest = energy.harvested(batch, factor)
-        caps = _helper_caps(batch, harvest, slots)
-        if top_up:
-            loads = _share_user_energy(batch, harvest[:, :1], slots, caps)
-            bits = _fit_user(batch, harvest[:, :1], slots, np.zeros((len(batch), 1)), loads)
-            bits[:, :1] = _leftover_bits(batch, harvest[:, :1], slots, bits[:, 1:])
-        else:
-            wanted = _clean(points.bits)
-            loads = np.minimum(wanted[:, 1:], caps)
-            bits = _fit_user(batch, harvest[:, :1], slots, wanted[:, :1], loads)
-    if top_up and scheme == JOINT:
-        slots = np.where(bits[:, 1:, None] > 0, slots, 0.0)
-    return Points(bits, slots, factor)
+# A link takes `jump` joules at the level `floor`, and `width` more for each unit of level above
+# it, until it is `full` at the level `brim`.
+LINK = records("floor", "jump", "width", "brim", "full", "joules")
 
 
-def _clean(values: Array) -> Array:
-    return np.where((values > 0) & (values < np.inf), values, 0.0)
+@scalar
+def fit_power(factor: Array, power: float, top_up: bool) -> None:
+    sent = mx.inner(factor, factor)
+    ratio = positive(power / sent) if sent > 0 else 0.0
+    weight = sqrt(ratio if top_up else min(ratio, 1.0))
+    for n in range(len(factor)):
+        for i in range(factor.shape[1]):
+            factor[n, i] = mx.scaled(weight, factor[n, i]) if weight > 0 else 0j
 
 
-def _fit_power(batch: Batch, factor: Array, top_up: bool) -> Array:
-    factor = np.where(np.isfinite(factor), factor, 0.0)
-    ratio = _clean(batch.power[:, 0] / squared_size(factor).sum(axis=2).sum(axis=1))
-    return factor * np.sqrt(ratio if top_up else np.minimum(ratio, 1.0))[:, None, None]
+@scalar
+def fit_loads(
+    problem: Problem, received: Array, bits: Array, slots: Array, top_up: bool, links: Array
+) -> None:
+    """Repair the loads and slots in place, for the watts that each node receives."""
+    budget = available(problem, 0, received[0])
+    for k in range(len(bits)):
+        if k:
+            _fit_slots(problem, slots, k, top_up)
+        wanted = math.inf if top_up else positive(bits[k])
+        own = available(problem, k, received[k])
+        bits[k] = _most_load(problem, slots, k, wanted, own, budget) if works(problem, k) else 0.0
+    _share_user_energy(problem, bits, slots, budget, links)
+    for k in range(1, len(bits)):
+        if top_up and bits[k] == 0 and not problem.nodes[k]["fixed_slots"]:
+            slots[k - 1, OFFLOAD] = slots[k - 1, COMPUTE] = slots[k - 1, DOWNLOAD] = 0.0
 
 
-def _fit_slots(batch: Batch, slots: Array, scheme: str, top_up: bool) -> Array:
-    duration = batch.duration[..., None]
-    if scheme == LOCAL_ONLY:
-        return np.zeros(slots.shape)
-    if scheme == EQUAL_TIME:
-        return np.ones(slots.shape) * (duration / 3)
-    slots = _clean(slots)
-    if top_up:
-        # A slot that a solver rounded to zero would forbid the helper's whole load.
-        slots = np.maximum(slots, 1e-14 * duration)
-        slots[..., DOWNLOAD] *= batch.result_ratio > 0
-    ratio = _clean(duration / slots.sum(axis=2, keepdims=True))
-    return slots * (ratio if top_up else np.minimum(ratio, 1.0))
+@scalar
+def _fit_slots(problem: Problem, slots: Array, k: int, top_up: bool) -> None:
+    used, duration = 0.0, problem.duration
+    for i in range(3):
+        stage, seconds = problem.stages[k, i], positive(slots[k - 1, i])
+        if problem.nodes[k]["fixed_slots"]:
+            seconds = stage["share"] * duration
+        elif top_up:  # A slot that a solver rounded to zero would forbid the whole load.
+            seconds = max(seconds, 1e-14 * duration) if st.is_present(stage) else 0.0
+        slots[k - 1, i] = seconds
+        used += seconds
+    if not problem.nodes[k]["fixed_slots"] and (top_up or used > duration):
+        for i in range(3):
+            slots[k - 1, i] *= duration / used
 
 
-def _helper_caps(batch: Batch, harvest: Array, slots: Array) -> Array:
-    """The largest load that each helper can pay for, and the user could send to it alone."""
-    loads, own = energy.helper_bit_limits(batch, harvest, slots), harvest[:, 1:]
-    reply_time = slots[..., DOWNLOAD]
-    cubic = _clean(batch.cpu_cost[:, 1:] / slots[..., COMPUTE] ** 2)
-    exponent = _clean(batch.reply_nats / reply_time)
-    reply_energy = batch.reply_noise * reply_time
-    # The start costs at most twice the harvest, and Newton's method falls from there.
-    for _ in range(5):
-        square, reply = cubic * loads * loads, reply_energy * np.expm1(exponent * loads)
-        slope = 3 * square + exponent * (reply + reply_energy)
-        loads = loads - _clean((square * loads + reply - own) / slope)
-    _, compute, reply = energy.helper_energies(batch, loads, slots)
-    return _clean(loads * _affordable_share(own, compute + reply))
+@scalar
+def _most_load(
+    problem: Problem, slots: Array, k: int, load: float, own: float, budget: float
+) -> float:
+    """The most of a load that a node can pay for, and that the user could send to it alone.
 
-
-def _affordable_share(budget: Array, cost: Array) -> Array:
-    """Energy is convex in bits and zero at none, so this share of the bits fits the budget."""
-    return np.where(cost > budget, budget / cost, 1.0)
-
-
-def _share_user_energy(batch: Batch, budget: Array, slots: Array, caps: Array) -> Array:
-    """Water-filling: one more bit costs the user the same joules wherever it is computed.
-
-    At that level w, a link below its cap takes width·(w − floor) joules, and the user's own
-    CPU takes local·w^1.5. The level is found between two kinks of this sum.
+    Each stage alone can afford the start, and Newton's method falls from there on a convex cost.
     """
-    width = slots[..., OFFLOAD] / batch.offload_nats
-    floor = batch.offload_noise * batch.offload_nats
-    depth = _clean(floor * np.expm1(caps / width))
-    local = batch.duration / np.sqrt(27 * batch.cpu_cost[:, :1])
-    kinks = np.concatenate([np.zeros_like(budget), floor, floor + depth], axis=1)
-    filled = np.clip(kinks[..., None] - floor[:, None], 0, depth[:, None])
-    cost = local * kinks * np.sqrt(kinks) + (filled * width[:, None]).sum(axis=2)
-    base = np.where(cost <= budget, kinks, 0.0).max(axis=1, keepdims=True)
-
-    filled = np.clip(base - floor, 0, depth)
-    rising = (floor <= base) & (base < floor + depth)
-    open_width = (width * rising).sum(axis=1, keepdims=True)
-    left = budget - (width * filled).sum(axis=1, keepdims=True)
-    # The rise above the kink is kept apart from it, since it can be below its rounding error.
-    rise = np.fmin(left / open_width, np.cbrt(left / local) ** 2)
-    for _ in range(5):
-        root = np.sqrt(base + rise)
-        excess = local * (base + rise) * root + open_width * rise - left
-        rise = rise - excess / (1.5 * local * root + open_width)
-    loads = _clean(width * np.log1p((filled + rising * _clean(rise)) / floor))
-    return np.where(base >= floor + depth, caps, np.minimum(loads, caps))
+    for i in range(3):
+        joules, seconds = own if payer(k, i) else budget, seconds_of(problem, slots, k, i)
+        load = min(load, st.most_bits(problem.stages[k, i], joules, seconds))
+    if not (load > 0 and st.is_present(problem.stages[k, DOWNLOAD])):
+        return load
+    compute, reply = slots[k - 1, COMPUTE], slots[k - 1, DOWNLOAD]
+    for attempt in range(20):
+        cpu_watts, cpu_slope, _ = st.power_at(problem.stages[k, COMPUTE], load / compute)
+        watts, slope, _ = st.power_at(problem.stages[k, DOWNLOAD], load / reply)
+        cost = compute * cpu_watts + reply * watts
+        if not cost > own * (1 + 1e-14) or attempt == 19:
+            break
+        load -= (cost - own) / (cpu_slope + slope)
+    # Energy is convex in bits and zero at none, so this share of the bits fits.
+    return positive(load if cost <= own else load * own / cost)
 
 
-def _fit_user(batch: Batch, budget: Array, slots: Array, local: Array, loads: Array) -> Array:
-    bits = np.concatenate([local, loads], axis=1)
-    computing, sending = energy.spent(batch, bits, slots)
-    return bits * _affordable_share(budget, computing[:, :1] + sending[:, :1])
+@scalar
+def _share_user_energy(
+    problem: Problem, bits: Array, slots: Array, budget: float, links: Array
+) -> None:
+    """Water-filling: one more bit costs the user the same joules wherever it is computed."""
+    wanted = stage_energy(problem, slots, 0, COMPUTE, bits[0])
+    cpu = links[0]
+    cpu["full"], cpu["floor"], cpu["jump"] = wanted, 0.0, 0.0
+    cpu["brim"] = st.power_at(problem.stages[0, COMPUTE], bits[0] / problem.duration)[1]
+    for k in range(1, len(bits)):
+        link, stage, seconds = links[k], problem.stages[k, OFFLOAD], slots[k - 1, OFFLOAD]
+        link["full"] = st.energy(stage, bits[k], seconds)
+        link["floor"], link["width"] = stage["floor"], seconds / stage["nats"]
+        link["jump"] = min(positive(seconds * stage["thrifty"] * stage["floor"]), link["full"])
+        link["brim"] = link["floor"] + positive((link["full"] - link["jump"]) / link["width"])
+        wanted += link["full"]
+    if wanted <= budget:
+        return
+    _pour(links, budget)
+    sent = 0.0
+    for k in range(1, len(bits)):
+        link, stage, seconds = links[k], problem.stages[k, OFFLOAD], slots[k - 1, OFFLOAD]
+        if link["joules"] < link["full"]:
+            bits[k] = min(bits[k], st.most_bits(stage, link["joules"], seconds))
+            link["joules"] = st.energy(stage, bits[k], seconds)
+        sent += link["joules"]
+    if sent > budget:
+        for k in range(1, len(bits)):
+            bits[k] *= budget / sent
+    bits[0] = min(
+        bits[0], st.most_bits(problem.stages[0, COMPUTE], budget - sent, problem.duration)
+    )
 
 
-def _leftover_bits(batch: Batch, budget: Array, slots: Array, loads: Array) -> Array:
-    sent = energy.helper_energies(batch, loads, slots)[OFFLOAD].sum(axis=1, keepdims=True)
-    return energy.computable_bits(batch.cpu_cost[:, :1], _clean(budget - sent), batch.duration)
+@scalar
+def _pour(links: Array, budget: float) -> None:
+    """Give each link its joules. The first is the user's CPU, whose share goes as level^1.5."""
+    base, beyond = 0.0, math.inf
+    for kink in range(2 * len(links)):
+        level = links[kink // 2]["brim"] if kink % 2 else links[kink // 2]["floor"]
+        if base < level < beyond:
+            if _fill_below(links, level) <= budget:
+                base = level
+            else:
+                beyond = level
+    left, width = budget - _fill_below(links, base), 0.0
+    for k in range(1, len(links)):
+        link = links[k]
+        if link["floor"] == base:
+            link["joules"] = min(link["full"] if link["brim"] == base else link["jump"], left)
+            left -= link["joules"]
+        if link["floor"] <= base < link["brim"]:
+            width += link["width"]
+    if not (left > 0 and width > 0):
+        return
+    # The rise is kept apart from the base, since it can be below its rounding error. The CPU's
+    # share is convex in it, so Newton's method falls to it.
+    cpu, rise = links[0], left / width
+    if base < cpu["brim"]:
+        rise = min(rise, cpu["brim"] - base)
+        for _ in range(60):
+            depth = (base + rise) / cpu["brim"]
+            root = sqrt(depth)
+            excess = cpu["full"] * depth * root - cpu["joules"] + width * rise - left
+            if not excess > 1e-15 * budget:
+                break
+            rise -= excess / (1.5 * cpu["full"] * root / cpu["brim"] + width)
+    for k in range(1, len(links)):
+        link = links[k]
+        if link["floor"] <= base < link["brim"]:
+            link["joules"] = min(link["joules"] + link["width"] * positive(rise), link["full"])
+
+
+@scalar
+def _fill_below(links: Array, level: float) -> float:
+    """Fill each link to just under a level, and return the joules that this takes."""
+    cpu = links[0]
+    depth = level / cpu["brim"] if level < cpu["brim"] else 1.0
+    total = cpu["joules"] = cpu["full"] * depth * sqrt(depth)
+    for k in range(1, len(links)):
+        link = links[k]
+        if level <= link["floor"]:
+            link["joules"] = 0.0
+        elif level >= link["brim"]:
+            link["joules"] = link["full"]
+        else:
+            link["joules"] = link["jump"] + link["width"] * (level - link["floor"])
+        total += link["joules"]
+    return total

@@ -1,59 +1,23 @@
 """The answer of any method, with its proof and everything that follows from it."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wpmec_pyomo.physics import _energy as energy
+from wpmec_pyomo.physics._accounts import Accounts, binding_limits, radio_totals
 from wpmec_pyomo.physics._allocation import Allocation
 from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._stages import COMPUTE, DOWNLOAD, OFFLOAD
 from wpmec_pyomo.proof._certificate import Certificate
-from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.proof._outcomes import received_power
+from wpmec_pyomo.results._format import record_from_dict, result_to_dict
+from wpmec_pyomo.results._record import Marginals, ModelCertificate, Record
+from wpmec_pyomo.scenario._scenario import Scenario, limit_keys
 from wpmec_pyomo.scenario._values import Array
 
 if TYPE_CHECKING:
     import pandas as pd
-
-OPTIMAL, RESTRICTED, INACCURATE, FAILED = STATUSES = (
-    "optimal",
-    "restricted",
-    "inaccurate",
-    "failed",
-)
-
-
-class Run(NamedTuple):
-    """What a method reports of its own work. The certificate uses none of it."""
-
-    method: str
-    solver: str | None = None
-    iterations: int | None = None
-    build_seconds: float = 0.0
-    solve_seconds: float = 0.0
-    solver_status: str = ""
-    solver_details: str = ""
-    solver_bits: float | None = None
-    variables: int | None = None
-    constraints: int | None = None
-    history: tuple[tuple[int, float | None, float], ...] = ()
-
-
-class Record(NamedTuple):
-    scenario: Scenario
-    scheme: str
-    tolerance: float
-    status: str
-    allocation: Allocation
-    energy_prices: Array
-    violation: float
-    total_bits: float
-    upper_bound: float
-    gap: float
-    power_price: float
-    time_prices: Array
-    run: Run
-    advice: str = ""
 
 
 class Solution:
@@ -63,10 +27,11 @@ class Solution:
     come from `solve`, `solve_many`, `read_solution` and `from_dict`, not from this constructor.
     """
 
-    __slots__ = ("_record",)
+    __slots__ = ("_known_accounts", "_record")
 
     def __init__(self, record: Record) -> None:
         self._record = record
+        self._known_accounts: Accounts | None = None
 
     @property
     def scenario(self) -> Scenario:
@@ -111,6 +76,11 @@ class Solution:
         return Certificate(self.max_violation, self.total_bits, self.upper_bound, self.gap)
 
     @property
+    def model_certificate(self) -> ModelCertificate | None:
+        """The proof for a model that its modeller has changed, where the changes allow one."""
+        return self._record.model_certificate
+
+    @property
     def allocation(self) -> Allocation:
         return self._record.allocation
 
@@ -140,30 +110,45 @@ class Solution:
 
     @property
     def offload_powers(self) -> Array:
-        """The user's transmit power towards each helper."""
-        return energy.radio_powers(self._batch(), self.bits[None, 1:], self.slots[None])[0][0]
+        """The user's transmit power towards each helper, while its radio is on."""
+        return self._accounts().radiated[1:, OFFLOAD].copy()
 
     @property
     def reply_powers(self) -> Array:
-        return energy.radio_powers(self._batch(), self.bits[None, 1:], self.slots[None])[1][0]
+        return self._accounts().radiated[1:, DOWNLOAD].copy()
+
+    @property
+    def airtimes(self) -> Array:
+        """K rows of the seconds that the offload and the reply are on the air."""
+        return self._accounts().busy_seconds[1:, [OFFLOAD, DOWNLOAD]]
 
     @property
     def cpu_frequencies(self) -> Array:
-        seconds = np.append(self.scenario.block_duration, self.slots[:, energy.COMPUTE])
-        return energy.per_second(self.scenario.cycles_per_bit * self.bits, seconds)
+        return self.scenario.cycles_per_bit * self._accounts().rates[:, COMPUTE]
 
     @property
     def harvested_energy(self) -> Array:
-        return energy.harvested(self._batch(), self.allocation.factor[None])[0]
+        """It leaves out stored energy."""
+        return self._accounts().harvested.copy()
 
     @property
     def computing_energy(self) -> Array:
-        return energy.spent(self._batch(), self.bits[None], self.slots[None])[0][0]
+        return self._accounts().joules[:, COMPUTE].copy()
 
     @property
     def transmit_energy(self) -> Array:
-        """What the user spends on offloading, and each helper on its reply."""
-        return energy.spent(self._batch(), self.bits[None], self.slots[None])[1][0]
+        """What the user spends on offloading, and each helper on its reply, with circuits."""
+        return radio_totals(self._accounts().joules)
+
+    @property
+    def circuit_energy(self) -> Array:
+        """The part of `transmit_energy` that circuits draw."""
+        return radio_totals(self._accounts().circuit_joules)
+
+    @property
+    def binding_limits(self) -> list[tuple[str, ...]]:
+        """For each node, the keys of the limits that it runs into."""
+        return binding_limits(self._batch().problem, self._accounts())
 
     @property
     def idle_helpers(self) -> list[int]:
@@ -172,18 +157,23 @@ class Solution:
 
     @property
     def energy_prices(self) -> Array:
-        """λ: the bits that one more joule at each node would add. They prove `upper_bound`."""
-        return self._record.energy_prices
+        """λ: the bits that one more joule at each node would add."""
+        return self._marginals().energy_prices
+
+    @property
+    def received_prices(self) -> Array:
+        """ν: the bits that one more joule of radio power arriving at each node would add."""
+        return self._marginals().received_prices
 
     @property
     def time_prices(self) -> Array:
         """μ: the bits that one more second at each helper would add."""
-        return self._record.time_prices
+        return self._marginals().time_prices
 
     @property
     def power_price(self) -> float:
         """ρ: the bits that one more watt of transmit power would add."""
-        return self._record.power_price
+        return self._marginals().power_price
 
     @property
     def method(self) -> str:
@@ -209,6 +199,11 @@ class Solution:
         return self._record.run.solver_bits
 
     @property
+    def solver_violation(self) -> float | None:
+        """The worst relative violation of that point."""
+        return self._record.run.solver_violation
+
+    @property
     def iterations(self) -> int | None:
         return self._record.run.iterations
 
@@ -230,16 +225,12 @@ class Solution:
 
     def to_dict(self) -> dict[str, Any]:
         """The result format: strict JSON types, SI units."""
-        from wpmec_pyomo.results._result_format import result_to_dict
-
         return result_to_dict(self)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Solution":
         """The inverse of `to_dict`. The proof is checked again, not taken on trust."""
-        from wpmec_pyomo.results._result_format import result_from_dict
-
-        return result_from_dict(data)
+        return cls(record_from_dict(data))
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each node. Columns that apply only to helpers are NaN for the user."""
@@ -251,9 +242,9 @@ class Solution:
         columns = {
             "name": self.scenario.labels,
             "bits": self.bits,
-            "offload_time": of_helpers(self.slots[:, energy.OFFLOAD]),
-            "compute_time": np.append(self.scenario.block_duration, self.slots[:, energy.COMPUTE]),
-            "download_time": of_helpers(self.slots[:, energy.DOWNLOAD]),
+            "offload_time": of_helpers(self.slots[:, OFFLOAD]),
+            "compute_time": np.append(self.scenario.block_duration, self.slots[:, COMPUTE]),
+            "download_time": of_helpers(self.slots[:, DOWNLOAD]),
             "offload_power": of_helpers(self.offload_powers),
             "reply_power": of_helpers(self.reply_powers),
             "cpu_frequency": self.cpu_frequencies,
@@ -263,17 +254,43 @@ class Solution:
             "energy_price": self.energy_prices,
             "time_price": of_helpers(self.time_prices),
         }
+        if limit_keys(self.scenario):
+            columns |= {
+                "offload_airtime": of_helpers(self.airtimes[:, 0]),
+                "reply_airtime": of_helpers(self.airtimes[:, 1]),
+                "stored_energy": self.scenario.stored_energy,
+                "circuit_energy": self.circuit_energy,
+                "received_price": self.received_prices,
+                "binding_limits": [" ".join(keys) for keys in self.binding_limits],
+            }
         return pd.DataFrame(columns).rename_axis("node")
 
     def __repr__(self) -> str:
         by = f"{self.method} with {self.solver}" if self.solver else self.method
+        if (proof := self.model_certificate) is not None:
+            verdict = "proved" if proof.proves_optimal(self.tolerance) else "not proved"
+            stored = "" if proof.checked else ", as stored and not checked again"
+            by += (
+                f"; the changed model's objective {proof.objective:.8g} is {verdict} optimal, "
+                f"gap {proof.gap:.1e}{stored}"
+            )
         return (
             f"<Solution {self.status}: {self.total_bits:,.8g} bits, gap {self.gap:.1e}, "
             f"{self.scheme} scheme, by {by}>"
         )
 
     def _batch(self) -> Batch:
-        return Batch.of(self.scenario)
+        return Batch.of(self.scenario, scheme=self.scheme)
+
+    def _marginals(self) -> Marginals:
+        return self._record.own_prices or self._record.proof
+
+    def _accounts(self) -> Accounts:
+        if self._known_accounts is None:
+            batch = self._batch()
+            received = received_power(batch, self.allocation.factor)
+            self._known_accounts = Accounts.of(batch.problem, self.bits, self.slots, received)
+        return self._known_accounts
 
     def _eigenbeams(self) -> tuple[Array, Array]:
         vectors, amplitudes, _ = np.linalg.svd(self.allocation.factor, full_matrices=False)

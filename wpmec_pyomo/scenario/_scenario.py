@@ -16,11 +16,14 @@ from wpmec_pyomo.scenario._description import (
 from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, require_choice
 from wpmec_pyomo.scenario._parsing import parse_description
 from wpmec_pyomo.scenario._units import engineering
-from wpmec_pyomo.scenario._values import Array, read_list
+from wpmec_pyomo.scenario._values import HARVESTERS, Array, read_list
 
 _FIELDS = (
     *SYSTEM_KEYS, "snr_gap", *DEVICE_KEYS, *LIMIT_KEYS, "energy_channels", "link_gains", "names",
 )  # fmt: skip
+_NUMBER_KEYS = (*SYSTEM_KEYS, "snr_gap", *DEVICE_KEYS, *LIMIT_KEYS)
+NUMBERS = np.dtype([(key, float) for key in _NUMBER_KEYS], align=True)
+"""All that a node needs of a scenario but the channels. A harvester is its place in HARVESTERS."""
 _Limit = ArrayLike | Sequence[float | str | None] | None
 
 
@@ -159,12 +162,21 @@ def draw(description: Description, draws: range) -> list[Scenario]:
         shared[key] = tuple(column) if key == "harvester" else frozen(np.array(column))
     shared["snr_gap"] = description.snr_gap or 1.0
     shared["names"] = tuple(node.name for node in nodes)
+    columns = shared | {"harvester": [HARVESTERS.index(kind) for kind in shared["harvester"]]}
+    shared["_numbers"] = np.empty((len(nodes), len(_NUMBER_KEYS)))
+    for place, key in enumerate(_NUMBER_KEYS):
+        shared["_numbers"][:, place] = columns[key]
     scenarios = []
     for channels, gains in zip(*map(frozen, description.channels(draws)), strict=True):
         scenario = object.__new__(Scenario)
         vars(scenario).update(shared, energy_channels=channels, link_gains=gains)
         scenarios.append(scenario)
     return scenarios
+
+
+def numbers_of(scenario: Scenario) -> Array:
+    """A row of plain floats for each node, in the order of NUMBERS."""
+    return vars(scenario)["_numbers"]
 
 
 def limit_keys(scenario: Scenario) -> list[str]:

@@ -123,6 +123,12 @@ def read_count(given: object, least: int = 0) -> int:
     return count
 
 
+def read_threads(given: object) -> int:
+    with located("threads"):
+        require_at_most(count := read_count(given, least=1), 1024, "threads")
+    return count
+
+
 def read_text(given: object) -> str:
     if not isinstance(given, str):
         raise ScenarioError(f"expected text in quotes, not {shown(given)}")

@@ -1,1 +1,1 @@
-"""The compiled core of the fast dual method. Importing this package imports Numba."""
+"""The core of the fast dual method, in scalar Python that Numba can compile."""

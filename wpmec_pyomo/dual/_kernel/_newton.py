@@ -2,129 +2,87 @@
 
     minimise ρ + profit(y)   subject to   S = ρI − Σ y_k u_k u_kᴴ ⪰ 0,   y ≥ 0.
 
-The multiplier of S is Q itself, and that of y_k is node k's spare energy z_k. Each term of S
-has rank one, so the Newton matrix is an elementwise product of two Gram matrices.
+The multiplier of S is Q/P, and that of y_k is node k's spare power.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-
-from wpmec_pyomo.dual._kernel import _matrices as mx
-from wpmec_pyomo.dual._kernel._compile import allocating, compiled
-from wpmec_pyomo.dual._kernel._response import COUPLING, CURVATURE, SPENT, SPENT_DRIFT
+from wpmec_pyomo.dual._kernel import _system as system
+from wpmec_pyomo.dual._kernel._workspace import (
+    INVERSE,
+    Q_STEP,
+    SCRATCH,
+    SCRATCH_2,
+    SLACK,
+    SLACK_STEP,
+    TARGET,
+    U_SCRATCH,
+    Q,
+    U,
+    Workspace,
+)
+from wpmec_pyomo.physics import _matrices as mx
+from wpmec_pyomo.physics._scalar import scalar
 from wpmec_pyomo.scenario._values import Array
 
-# Layers of the stack of r × r matrices.
-Q, SLACK, INVERSE, Q_STEP, SLACK_STEP, TARGET, LOWER, SCRATCH, SCRATCH_2 = range(9)
-# Layers of the stack of r × (K+1) matrices, whose columns belong to nodes.
-U, Q_U, INVERSE_U, SCRATCH_U = range(4)
-# Rows of the table of vectors. STEP holds relative changes of y, and then the change of ρ.
-PRICE, SPARE, HARVEST, STEP, SPARE_STEP, HARVEST_STEP, SPARE_TARGET, TRIAL, MISMATCH = range(9)
 
-
-class Workspace(NamedTuple):
-    squares: Array
-    columns: Array
-    adjoint: Array
-    grams: Array
-    system: Array
-    vectors: Array
-
-
-@allocating
-def workspace(rank: int, nodes: int) -> Workspace:
-    return Workspace(
-        np.zeros((9, rank, rank), np.complex128),
-        np.zeros((4, rank, nodes), np.complex128),
-        np.zeros((nodes, rank), np.complex128),
-        np.zeros((2, nodes, nodes), np.complex128),
-        np.zeros((nodes + 1, nodes + 1)),
-        np.zeros((9, nodes + 1)),
-    )
-
-
-@compiled
-def slack_matrix(work: Workspace, shift: float, weights: Array, out: Array) -> None:
-    """shift·I − Σ weights_k u_k u_kᴴ."""
-    directions, weighted = work.columns[U], work.columns[SCRATCH_U]
-    for i in range(directions.shape[0]):
-        for k in range(directions.shape[1]):
-            weighted[i, k] = mx.scaled(-weights[k], directions[i, k])
-    mx.product(weighted, work.adjoint, out)
+@scalar
+def slack_matrix(work: Workspace, prices: Array, shift: float, out: Array) -> None:
+    """shift·I − Σ step_k y_k u_k u_kᴴ."""
+    directions, weighted = work.columns[0], work.columns[1]
+    for p in range(len(prices)):
+        own = prices[p]
+        if not own["is_surcharge"]:
+            k, weight = own["node"], -own["value"] * own["step"]
+            for i in range(len(out)):
+                weighted[i, k] = mx.scaled(weight, directions[i, k])
+    mx.hermitian_row_products(weighted, directions, out)
     for i in range(len(out)):
         out[i, i] = out[i, i].real + shift
 
 
-@compiled
-def received(work: Workspace, matrix: Array, product: Array, out: Array) -> None:
-    """u_kᴴ·matrix·u_k for each node."""
-    directions = work.columns[U]
-    mx.product(matrix, directions, product)
-    for k in range(directions.shape[1]):
-        total = 0.0
-        for i in range(directions.shape[0]):
-            total += mx.real_dot(directions[i, k], product[i, k])
-        out[k] = total
+@scalar
+def receive(work: Workspace, prices: Array, matrix: Array, product: Array) -> None:
+    """Put u_kᴴ·matrix·u_k in the workspace's vector, and the rows uᴴ·matrix in `product`."""
+    mx.row_products(work.rows[U], matrix, product)
+    for p in range(len(prices)):
+        k, beamed = prices[p]["node"], not prices[p]["is_surcharge"]
+        work.vector[p] = mx.row_dot(work.rows[U], k, product, k) if beamed else 0.0
 
 
-@compiled
-def factor_system(work: Workspace, nodes: Array) -> None:
-    """Needs the Cholesky factor of S in LOWER, and Q·U in Q_U."""
-    squares, columns, adjoint, grams, system, vectors = work
-    count, prices = len(nodes), vectors[PRICE]
-    mx.invert_factored(squares[LOWER], squares[SCRATCH], squares[INVERSE])
-    mx.product(squares[INVERSE], columns[U], columns[INVERSE_U])
-    mx.product(adjoint, columns[Q_U], grams[0])
-    mx.product(adjoint, columns[INVERSE_U], grams[1])
-    for k in range(count):
-        for j in range(k + 1):
-            system[k, j] = prices[k] * prices[j] * mx.real_dot(grams[0, k, j], grams[1, k, j])
-        system[k, k] += nodes[k, CURVATURE] + prices[k] * vectors[SPARE, k]
-        system[k, 0] += nodes[k, COUPLING]
-        total = 0.0
-        for i in range(columns.shape[1]):
-            total += mx.real_dot(columns[Q_U, i, k], columns[INVERSE_U, i, k])
-        system[count, k] = -prices[k] * total
-    system[count, count] = mx.inner(squares[Q], squares[INVERSE])
-    mx.factor_real(system)
-
-
-@compiled
-def aim(work: Workspace, barrier: float, correction: float) -> None:
+@scalar
+def aim(work: Workspace, prices: Array, barrier: float, correction: float) -> None:
     """Aim at Q S = τI and y z = τ, less a share of the last direction's second-order error."""
-    squares, vectors = work.squares, work.vectors
+    squares = work.squares
     if correction > 0:
         _triple_product(work, squares[Q_STEP])
     for i in range(squares.shape[1]):
         for j in range(squares.shape[1]):
-            error = squares[SCRATCH_2, i, j] + squares[SCRATCH_2, j, i].conjugate()
             squares[TARGET, i, j] = mx.scaled(barrier, squares[INVERSE, i, j])
             if correction > 0:
+                error = squares[SCRATCH_2, i, j] + squares[SCRATCH_2, j, i].conjugate()
                 squares[TARGET, i, j] -= mx.scaled(correction / 2, error)
-    for k in range(len(work.adjoint)):
-        error = vectors[PRICE, k] * vectors[STEP, k] * vectors[SPARE_STEP, k]
-        vectors[SPARE_TARGET, k] = barrier - correction * error
+    if barrier > 0:
+        receive(work, prices, squares[TARGET], work.rows[U_SCRATCH])
+    for p in range(len(prices)):
+        own = prices[p]
+        own["target"] = barrier - correction * own["value"] * own["step"] * own["spare_step"]
+        work.vector[p] = work.vector[p] if barrier > 0 else 0.0
 
 
-@compiled
-def direction(work: Workspace, nodes: Array, barrier_change: float) -> None:
-    """The Newton direction (in the HKM form) towards the targets that `aim` set."""
-    squares, vectors = work.squares, work.vectors
-    count, prices, step = len(nodes), vectors[PRICE], vectors[STEP]
-    received(work, squares[TARGET], work.columns[SCRATCH_U], step)
-    for k in range(count):
-        spent = nodes[k, SPENT] + barrier_change * nodes[k, SPENT_DRIFT]
-        step[k] = spent + vectors[SPARE_TARGET, k] - prices[k] * step[k]
-    step[count] = -1.0
-    for i in range(squares.shape[1]):
-        step[count] += squares[TARGET, i, i].real
-    mx.solve_real(work.system, step)
-    for k in range(count):
-        spare = vectors[SPARE, k]
-        vectors[SPARE_STEP, k] = vectors[SPARE_TARGET, k] / prices[k] - spare * (1 + step[k])
-        vectors[TRIAL, k] = prices[k] * step[k]
-    slack_matrix(work, step[count], vectors[TRIAL], squares[SLACK_STEP])
+@scalar
+def direction(work: Workspace, prices: Array, barrier_change: float) -> float:
+    """The HKM direction towards the targets that `aim` has just set. Returns its decrement."""
+    squares, vector, last = work.squares, work.vector, len(prices)
+    for p in range(last):
+        own = prices[p]
+        demand = own["demand"] + barrier_change * own["drift"]
+        vector[p] = own["target"] + own["value"] * (demand - vector[p])
+    vector[last] = mx.trace(squares[TARGET]) - 1 if squares.size else 0.0
+    decrement = system.solve(work, prices)
+    for p in range(last):
+        own = prices[p]
+        own["step"] = vector[p]
+        own["spare_step"] = own["target"] / own["value"] - own["spare"] * (1 + vector[p])
+    slack_matrix(work, prices, vector[last], squares[SLACK_STEP])
     _triple_product(work, squares[Q])
     for i in range(squares.shape[1]):
         for j in range(i + 1):
@@ -132,74 +90,71 @@ def direction(work: Workspace, nodes: Array, barrier_change: float) -> None:
             change = squares[TARGET, i, j] - squares[Q, i, j] - mx.scaled(0.5, coupled)
             squares[Q_STEP, i, j], squares[Q_STEP, j, i] = change, change.conjugate()
         squares[Q_STEP, i, i] = squares[Q_STEP, i, i].real
+    return decrement
 
 
-@compiled
+@scalar
 def _triple_product(work: Workspace, left: Array) -> None:
     """left·ΔS·S⁻¹, into SCRATCH_2."""
     squares = work.squares
-    mx.product(left, squares[SLACK_STEP], squares[SCRATCH])
-    mx.product(squares[SCRATCH], squares[INVERSE], squares[SCRATCH_2])
+    mx.row_products(left, squares[SLACK_STEP], squares[SCRATCH])
+    mx.row_products(squares[SCRATCH], squares[INVERSE], squares[SCRATCH_2])
 
 
-@compiled
-def longest_step(work: Workspace, safety: float) -> float:
-    """A step of at most 1 that goes no more than `safety` of the way to any cone's edge."""
-    squares, vectors = work.squares, work.vectors
-    reach = 1 / safety
-    for k in range(len(work.adjoint)):
-        fall = max(-vectors[STEP, k], -vectors[SPARE_STEP, k] / vectors[SPARE, k])
-        if reach * fall > 1:
-            reach = 1 / fall
-    # A failed Cholesky factorisation is far cheaper than the eigenvalue that it stands for.
-    for matrix, change in ((SLACK, SLACK_STEP), (Q, Q_STEP)):
-        cut = 0.03
-        while not mx.cholesky(squares[matrix], reach, squares[change], squares[SCRATCH]):
-            reach *= 1 - cut
-            cut = min(2 * cut, 0.5)
-            if not reach > 1e-12:
-                return 0.0
-    return safety * reach
+@scalar
+def price_reach(work: Workspace, prices: Array, reach: float) -> float:
+    """How far the prices can go before they meet their cones' edge, up to `reach`."""
+    for p in range(len(prices)):
+        if reach * prices[p]["step"] < -1:
+            reach = -1 / prices[p]["step"]
+    return _matrix_reach(work, work.squares[SLACK], work.squares[SLACK_STEP], reach)
 
 
-@compiled
-def complementarity(work: Workspace, length: float) -> float:
+@scalar
+def multiplier_reach(work: Workspace, prices: Array, reach: float) -> float:
+    for p in range(len(prices)):
+        if reach * prices[p]["spare_step"] < -prices[p]["spare"]:
+            reach = -prices[p]["spare"] / prices[p]["spare_step"]
+    return _matrix_reach(work, work.squares[Q], work.squares[Q_STEP], reach)
+
+
+@scalar
+def _matrix_reach(work: Workspace, matrix: Array, change: Array, reach: float) -> float:
+    """A failed Cholesky factorisation is far cheaper than the eigenvalue that it stands for."""
+    cut = 0.03
+    while not mx.cholesky(matrix, reach, change, work.squares[SCRATCH]):
+        reach *= 1 - cut
+        cut = min(2 * cut, 0.5)
+        if not reach > 1e-12:
+            return 0.0
+    return reach
+
+
+@scalar
+def complementarity(work: Workspace, prices: Array, length: float) -> float:
     """tr(Q S) + y·z after a step of this length."""
-    squares, vectors = work.squares, work.vectors
-    total = 0.0
+    squares, total = work.squares, 0.0
     for i in range(squares.shape[1]):
         for j in range(squares.shape[1]):
             total += mx.real_dot(
                 squares[Q, i, j] + mx.scaled(length, squares[Q_STEP, i, j]),
                 squares[SLACK, i, j] + mx.scaled(length, squares[SLACK_STEP, i, j]),
             )
-    for k in range(len(work.adjoint)):
-        price = vectors[PRICE, k] * (1 + length * vectors[STEP, k])
-        total += price * (vectors[SPARE, k] + length * vectors[SPARE_STEP, k])
+    for p in range(len(prices)):
+        own = prices[p]
+        value = own["value"] * (1 + length * own["step"])
+        total += value * (own["spare"] + length * own["spare_step"])
     return total
 
 
-@compiled
-def mismatch(work: Workspace, nodes: Array, length: float) -> float:
-    """Priced harvested less spent and spare energy after a step; returns the sum of sizes."""
-    vectors, total = work.vectors, 0.0
-    for k in range(len(nodes)):
-        left = vectors[HARVEST, k] - vectors[SPARE, k]
-        left += length * (vectors[HARVEST_STEP, k] - vectors[SPARE_STEP, k])
-        spent = nodes[k, SPENT] / (1 + length * vectors[STEP, k])
-        vectors[MISMATCH, k] = vectors[PRICE, k] * left - spent
-        total += abs(vectors[MISMATCH, k])
-    return total
-
-
-@compiled
-def decrement(work: Workspace) -> float:
-    """The last mismatch in the Newton matrix's norm: about the bits that undoing it costs."""
-    residual, system, total = work.vectors[MISMATCH], work.system, 0.0
-    residual[-1] = 0.0
-    for i in range(len(system)):
-        for k in range(i):
-            residual[i] -= system[i, k] * residual[k]
-        residual[i] *= system[i, i]
-        total += residual[i] ** 2
+@scalar
+def mismatch(work: Workspace, prices: Array, length: float) -> float:
+    """Put priced supply less demand after a step in the vector. Returns the sum of sizes."""
+    total = 0.0
+    for p in range(len(prices)):
+        own = prices[p]
+        left = own["received"] - own["spare"] + length * (own["received_step"] - own["spare_step"])
+        work.vector[p] = own["value"] * (left - own["demand"])
+        total += abs(work.vector[p])
+    work.vector[len(prices)] = 0.0
     return total

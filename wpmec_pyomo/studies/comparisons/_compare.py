@@ -10,9 +10,10 @@ from wpmec_pyomo.files._scenarios import load_scenario
 from wpmec_pyomo.methods._solve import solve
 from wpmec_pyomo.methods._table import METHODS
 from wpmec_pyomo.physics._schemes import JOINT
-from wpmec_pyomo.results._result_format import strict_json
+from wpmec_pyomo.results._format import strict_json
+from wpmec_pyomo.results._record import OPTIMAL
 from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
-from wpmec_pyomo.results._solution import OPTIMAL, Solution
+from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError
 from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 from wpmec_pyomo.studies._folders import claimed, publishing

@@ -6,7 +6,8 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from wpmec_pyomo.results._solution import OPTIMAL, Solution
+from wpmec_pyomo.results._record import OPTIMAL
+from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.studies._agreement import ROUNDING, label, under_bound
 
 _PRICE_MARGIN = 10

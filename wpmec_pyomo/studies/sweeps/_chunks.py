@@ -10,8 +10,8 @@ import numpy as np
 from wpmec_pyomo.files._studies import Study
 from wpmec_pyomo.methods._arrays import solve_arrays
 from wpmec_pyomo.methods._solve import solve_each
+from wpmec_pyomo.results._record import OPTIMAL
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import OPTIMAL
 from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._scenario import draw
 from wpmec_pyomo.scenario._values import Array

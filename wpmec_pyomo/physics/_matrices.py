@@ -1,0 +1,195 @@
+"""Dense complex linear algebra without allocation.
+
+At 4 × 4 a call to LAPACK costs more than the loops. Large matrices go to NumPy and SciPy.
+"""
+
+import math
+
+import numpy as np
+
+from wpmec_pyomo.physics._scalar import EPSILON, interpreted, scalar, sqrt
+from wpmec_pyomo.scenario._values import Array
+
+_LARGE_PRODUCT = 6000
+_LARGE_ORDER = 32
+
+
+@scalar
+def real_dot(a: complex, b: complex) -> float:
+    """Re(conj(a)·b)."""
+    return a.real * b.real + a.imag * b.imag
+
+
+@scalar
+def scaled(weight: float, value: complex) -> complex:
+    """weight·value in two multiplications, not four."""
+    return complex(weight * value.real, weight * value.imag)
+
+
+@scalar
+def row_products(left: Array, right: Array, out: Array) -> None:
+    """left·rightᴴ, which reads both along their rows."""
+    rows, columns, length = len(left), len(right), left.shape[1]
+    if rows * columns * length > _LARGE_PRODUCT:
+        _library_row_products(left, right, out)
+        return
+    for i in range(rows):
+        for j in range(columns):
+            total = 0j
+            for k in range(length):
+                total += left[i, k] * right[j, k].conjugate()
+            out[i, j] = total
+
+
+@scalar
+def hermitian_row_products(left: Array, right: Array, out: Array) -> None:
+    """The same in half the time, where the result is known to be Hermitian."""
+    rows, length = left.shape
+    if rows * rows * length > 2 * _LARGE_PRODUCT:
+        _library_row_products(left, right, out)
+        return
+    for i in range(rows):
+        for j in range(i + 1):
+            total = 0j
+            for k in range(length):
+                total += left[i, k] * right[j, k].conjugate()
+            out[j, i] = total.conjugate()
+            out[i, j] = total
+
+
+@interpreted
+def _library_row_products(left: Array, right: Array, out: Array) -> float:
+    np.matmul(left, right.conj().T, out=out)
+    return 0.0
+
+
+@scalar
+def row_dot(a: Array, i: int, b: Array, j: int) -> float:
+    """The real part of the inner product of two rows."""
+    total = 0.0
+    for k in range(a.shape[1]):
+        total += real_dot(a[i, k], b[j, k])
+    return total
+
+
+@scalar
+def inner(a: Array, b: Array) -> float:
+    """Re tr(Aᴴ B)."""
+    total = 0.0
+    for i in range(len(a)):
+        total += row_dot(a, i, b, i)
+    return total
+
+
+@scalar
+def trace(matrix: Array) -> float:
+    total = 0.0
+    for i in range(len(matrix)):
+        total += matrix[i, i].real
+    return total
+
+
+@scalar
+def add_scaled(matrix: Array, step: float, change: Array) -> None:
+    for i in range(len(matrix)):
+        for j in range(matrix.shape[1]):
+            matrix[i, j] += scaled(step, change[i, j])
+
+
+@scalar
+def cholesky(matrix: Array, step: float, change: Array, lower: Array) -> bool:
+    """Factor the Hermitian matrix + step·change, if it is positive definite."""
+    if len(matrix) > _LARGE_ORDER:
+        return _library_cholesky(matrix, step, change, lower) > 0
+    for j in range(len(matrix)):
+        pivot = matrix[j, j].real + step * change[j, j].real
+        for k in range(j):
+            pivot -= real_dot(lower[j, k], lower[j, k])
+        if not pivot > 0:
+            return False
+        lower[j, j] = pivot = sqrt(pivot)
+        reciprocal = 1 / pivot
+        for i in range(j + 1, len(matrix)):
+            entry = matrix[i, j] + scaled(step, change[i, j])
+            for k in range(j):
+                entry -= lower[i, k] * lower[j, k].conjugate()
+            lower[i, j] = scaled(reciprocal, entry)
+    return True
+
+
+@interpreted
+def _library_cholesky(matrix: Array, step: float, change: Array, lower: Array) -> float:
+    try:
+        lower[:] = np.linalg.cholesky(matrix + step * change)
+    except np.linalg.LinAlgError:
+        return 0.0
+    return float(np.isfinite(lower[-1, -1]))
+
+
+@scalar
+def invert_factored(lower: Array, scratch: Array, out: Array) -> None:
+    """(L Lᴴ)⁻¹. Row j of the scratch matrix takes column j of L⁻¹."""
+    size = len(lower)
+    if size > _LARGE_ORDER:
+        _library_inverse(lower, out)
+        return
+    for i in range(size):
+        scratch[i, i] = reciprocal = 1 / lower[i, i].real
+        for j in range(i):
+            total = 0j
+            for k in range(j, i):
+                total -= lower[i, k] * scratch[j, k]
+            scratch[j, i] = scaled(reciprocal, total)
+    for i in range(size):
+        for j in range(i + 1):
+            total = 0j
+            for k in range(i, size):
+                total += scratch[i, k].conjugate() * scratch[j, k]
+            out[j, i] = total.conjugate()
+            out[i, j] = total
+
+
+@interpreted
+def _library_inverse(lower: Array, out: Array) -> float:
+    from scipy.linalg.lapack import zpotri
+
+    triangle = np.tril(zpotri(lower, lower=True)[0])
+    out[:] = triangle + np.tril(triangle, -1).conj().T
+    return 0.0
+
+
+@scalar
+def top_eigenvalue(squares: Array) -> float:
+    """That of the semidefinite matrix in the first of four layers, all of which it overwrites.
+
+    Laguerre's method falls to it from above and never passes it, since all the roots are real.
+    """
+    matrix, lower, scratch, inverse = squares[0], squares[1], squares[2], squares[3]
+    size, unit = len(matrix), trace(matrix)
+    if not 0 < unit < math.inf:
+        return 0.0 if unit == 0 else math.inf
+    if size > 8:
+        return _library_top_eigenvalue(matrix)
+    for i in range(size):
+        for j in range(size):
+            matrix[i, j] = complex(-matrix[i, j].real / unit, -matrix[i, j].imag / unit)
+    shift, step = 0.0, -sqrt(inner(matrix, matrix))
+    for _ in range(60):
+        shift -= step
+        for i in range(size):
+            matrix[i, i] -= step
+        if not cholesky(matrix, 0.0, matrix, lower):
+            break
+        invert_factored(lower, scratch, inverse)
+        first, second = trace(inverse), inner(inverse, inverse)
+        spread = (size * (1 + 64 * EPSILON)) * second - first * first
+        step = size / (first + sqrt((size - 1) * spread))
+        if first / second - step < 16 * EPSILON * shift:  # The root lies between the two.
+            shift -= step
+            break
+    return shift * unit * (1 + 8 * EPSILON)
+
+
+@interpreted
+def _library_top_eigenvalue(matrix: Array) -> float:
+    return float(np.linalg.eigvalsh(matrix)[-1])
