@@ -35,7 +35,10 @@ def test_nothing_to_compute_is_no_disagreement(paper, tmp_path):
     [
         (lambda r: {"total_bits": 1.001 * r.total_bits}, "nlp/ipopt has"),
         (lambda r: {"total_bits": 0.999 * r.total_bits}, "dual and nlp/ipopt are both certified"),
-        (lambda r: {"energy_prices": 1.1 * r.energy_prices}, "dual and nlp/ipopt price the energy"),
+        (
+            lambda r: {"proof": r.proof._replace(energy_prices=1.1 * r.proof.energy_prices)},
+            "dual and nlp/ipopt price the energy",
+        ),
     ],
 )
 def test_a_wrong_answer_exits_1_and_names_the_pair(wpmec, monkeypatch, fault, message):

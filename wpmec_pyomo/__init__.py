@@ -46,12 +46,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "Allocation", "ArrayScore", "ArraySolution", "Certificate", "Comparison", "check_arrays",
-    "Scenario", "ScenarioError",
-    "Score", "Solution", "Sweep", "TooLargeError", "abstract_model", "build_model", "certify",
-    "check", "compare", "draw_scenarios", "figures", "load_allocation", "load_scenario",
-    "load_solution", "load_sweep", "read_solution", "save_solution", "solve", "solve_arrays",
-    "solve_many", "sweep",
+    "Allocation", "ArrayScore", "ArraySolution", "Certificate", "Comparison", "Scenario",
+    "ScenarioError", "Score", "Solution", "Sweep", "TooLargeError", "abstract_model", "build_model",
+    "certify", "check", "check_arrays", "compare", "draw_scenarios", "figures", "load_allocation",
+    "load_scenario", "load_solution", "load_sweep", "read_solution", "save_solution", "solve",
+    "solve_arrays", "solve_many", "sweep",
 ]  # fmt: skip
 
 

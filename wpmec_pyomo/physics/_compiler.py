@@ -22,6 +22,7 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _SOURCES = ("physics/*.py", "proof/*.py", "dual/_kernel/*.py", "scenario/_scenario.py")
 _ONE_AT_A_TIME = threading.RLock()
 _registered: set[Callable[..., Any]] = set()
+_loaded: list[Any] = []
 
 
 class _NotCachedError(Exception):
@@ -58,6 +59,7 @@ def compiled(function: Callable[..., Any], example: tuple[Any, ...], may_compile
                 dispatcher.compile(signature)
         except _NotCachedError:
             return None
+        _loaded.append(dispatcher)  # It owns what the machine code refers to.
         # Without Numba's check of the argument types, which takes longer than a small solve.
         return dispatcher.get_overload(signature)
 
@@ -138,6 +140,8 @@ def _register() -> None:
 
 
 def _stand_in(function: Callable[..., Any], body: Callable[..., Any], **options: Any) -> None:
+    # Symbols are named after this, and code from two caches must not give one name two meanings.
+    body.__qualname__ = f"{function.__name__}_compiled"
     overload(function, jit_options=_OPTIONS | options, strict=False)(lambda *_: body)
 
 

@@ -50,6 +50,7 @@ def _with_ieee_edges(function: Callable[[float], float], edge: Any) -> Callable[
         except (OverflowError, ValueError):
             return edge(x)
 
+    total.__name__ = edge.__name__
     return total
 
 
@@ -58,7 +59,7 @@ expm1 = _with_ieee_edges(math.expm1, np.expm1)
 log = _with_ieee_edges(math.log, np.log)
 log1p = _with_ieee_edges(math.log1p, np.log1p)
 sqrt = _with_ieee_edges(math.sqrt, np.sqrt)
-cbrt = _with_ieee_edges(lambda x: math.pow(x, 1 / 3), np.sqrt)
+cbrt = _with_ieee_edges(lambda x: math.pow(x, 1 / 3), np.cbrt)
 COMPILED_AS = {
     exp: lambda x: math.exp(x),
     expm1: lambda x: math.expm1(x),

@@ -66,11 +66,12 @@ def _check_node(problem: Problem, bits: Array, slots: Array, k: int, excess: Arr
     node, load, used = problem.nodes[k], bits[k], 0.0
     for i in range(3):
         stage, seconds = problem.stages[k, i], seconds_of(problem, slots, k, i)
-        excess[payer(k, i), _ENERGY] += st.energy(stage, load, seconds)
+        if seconds >= 0:
+            excess[payer(k, i), _ENERGY] += st.energy(stage, load, seconds)
+        else:
+            excess[k, _SLOTS] = math.inf
         if load > 0 and seconds > 0 and stage["cost"] < math.inf:
             excess[k, _FIRST_CAP + i] = _relative(load / seconds - stage["top"], stage["top"])
-        if not seconds >= 0:
-            excess[k, _SLOTS] = math.inf
         if k:
             used += seconds
             if node["fixed_slots"] and stage["share"] > 0:

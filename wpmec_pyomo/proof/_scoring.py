@@ -59,11 +59,11 @@ def score(batch: Batch, given: Given, trim: bool = True) -> Scores:
     """Without `trim`, only the violation, its place and the total are of use."""
     count, nodes, _ = batch.channels.shape
     with np.errstate(all="ignore"):
-        factor, on_q = _factored(batch, given)
+        q = _transmission(batch, given)
     bits, slots = (np.array(part, float, order="C") for part in (given.bits, given.slots))
     (violation, total, feasible), place = np.zeros((3, count)), np.zeros(count, np.int64)
     found = Scores(violation, place, total, feasible, bits, slots, *np.zeros((2, count, nodes)))
-    arguments = (batch.draws, np.array(factor, complex, order="C"), on_q, trim, found)
+    arguments = (batch.draws, q, trim, found)
     if count == 1:
         interpret(_score_draws, *arguments)
     else:
@@ -71,8 +71,16 @@ def score(batch: Batch, given: Given, trim: bool = True) -> Scores:
     return found
 
 
-def _factored(batch: Batch, given: Given) -> tuple[Array, Array]:
-    """A factor of the semidefinite part of Q, and the violations of the constraints on Q."""
+class _Transmission(NamedTuple):
+    factor: Array
+    """Of the semidefinite part of Q."""
+    violations: Array
+    watts: Array
+    """Those that each node receives and then those sent, if Q was given in full and is free."""
+
+
+def _transmission(batch: Batch, given: Given) -> _Transmission:
+    watts = np.empty((len(batch), 0))
     factor, matrix, on_q = given.factor, given.covariance, np.zeros((len(batch), len(_ON_Q)))
     if matrix is not None:
         factor, lowest = spectral_factor(matrix)
@@ -85,8 +93,12 @@ def _factored(batch: Batch, given: Given) -> tuple[Array, Array]:
             matrix = _gram(factor) if matrix is None else matrix
             on_q[:, 2] = np.abs(matrix - _gram(fixed)).max(axis=(1, 2))
         factor = factor[..., :0]
+    elif matrix is not None:
+        received = np.einsum("bkn,bkn->bk", batch.channels.conj() @ matrix, batch.channels)
+        watts = np.ascontiguousarray(np.c_[received, np.einsum("bnn->b", matrix)].real)
     power = batch.numbers["max_power"][:, :1]
-    return factor, np.nan_to_num(on_q / np.where(power > 0, power, 1.0), nan=np.inf)
+    on_q = np.nan_to_num(on_q / np.where(power > 0, power, 1.0), nan=np.inf)
+    return _Transmission(np.array(factor, complex, order="C"), on_q, watts)
 
 
 def _gram(factor: Array) -> Array:
@@ -94,14 +106,19 @@ def _gram(factor: Array) -> Array:
 
 
 @allocating
-def _score_draws(draws: Draws, factor: Array, on_q: Array, trim: bool, found: Scores) -> None:
+def _score_draws(draws: Draws, q: _Transmission, trim: bool, found: Scores) -> None:
     """It trims the allocations in place."""
     count, nodes, antennas = draws.channels.shape
+    factor, on_q = q.factor, q.violations
     tables, scratch = new_tables(nodes), proof_workspace(nodes, antennas, factor.shape[2])
     bits, slots = found.bits, found.slots
     for b in range(count):
         problem = problem_of(draws, b, *tables)
         sent = deliver(problem, draws.channels[b], factor[b], scratch)
+        if q.watts.size:
+            sent = q.watts[b, nodes]
+            for k in range(nodes):
+                scratch.received[k] = q.watts[b, k]
         worst, place = worst_violation(
             problem, bits[b], slots[b], scratch.received, sent, scratch.excess
         )

@@ -109,7 +109,10 @@ class Scenario:
         """A validated copy with some of the constructor's arguments changed."""
         for key in changes:
             require_choice("key", key, _FIELDS)
-        return Scenario(**{key: getattr(self, key) for key in _FIELDS} | changes)
+        kept = {key: getattr(self, key) for key in _FIELDS}
+        # A limit that all the nodes share also holds for another number of nodes.
+        kept |= {key: kept[key][0] for key in LIMIT_KEYS if len(set(kept[key])) == 1}
+        return Scenario(**kept | changes)
 
     @property
     def antennas(self) -> int:
