@@ -2,16 +2,19 @@
 
 import csv
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
-from channel_files import save_v73
+from channel_files import save_v73, scenario_file
 from scipy.io import loadmat, savemat
 from support import PAPER_TEXT, close, paper_tables, python
 
 import wpmec_pyomo as wp
 
-COMMANDS = ("solve", "compare", "check", "sweep", "figures", "plot", "solvers", "init")
+COMMANDS = ("solve", "compare", "check", "label", "sweep", "figures", "plot", "solvers", "init")
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -33,6 +36,48 @@ def test_the_table_shows_bits_gains_units_and_idle_helpers(wpmec, tmp_path):
     for phrase in ("optimal", f"{bits:,.2f}", "over equal-time", "over local-only", " ms", " uJ"):
         assert phrase in done.out
     assert "Idle helpers helper 3" in " ".join(done.out.split())
+
+
+def test_solve_says_what_it_read(wpmec, refused, tmp_path):
+    np.save(tmp_path / "g.npy", np.array([[[1e-3, 1e-2]] * 3 + [[0, 1e-4]]] * 5))
+    path = scenario_file(tmp_path / "g.npy", draws_axis=0)
+    said = "4 devices x 2 antennas from g.npy (draw 3 of 5), -80.0 to -40.0 dB and 1 zero; 3 links"
+    assert said in wpmec("solve", path, "--draw", 3).out
+    assert said in wpmec("solve", path, "--draw", 3, "--json").err
+    os.rename("g.npy", "g.mat")
+    path = scenario_file(tmp_path / "g.mat", draws_axis=0)
+    refused(["solve", path, "--out", "g.mat"], "is the file of [channels]")
+
+
+def test_limits_are_shown_and_saved(wpmec, tmp_path):
+    tables = paper_tables()
+    tables["devices"] |= {"circuit_power": "1 uW"}
+    tables["user"] |= {"max_cpu_frequency": "20 MHz", "stored_energy": "7 uJ"}
+    (tmp_path / "s.json").write_text(json.dumps(tables))
+    solve = ("solve", "s.json", "--scheme", "equal-time+isotropic", "--out")
+    table = " ".join(wpmec(*solve, "r.csv").out.split())
+    assert "over joint" in table
+    assert "limits that bind stored circuits offload airtime reply airtime" in table
+    assert "user max_cpu_frequency 7 uJ" in table
+    user, *_ = csv.DictReader((tmp_path / "r.csv").read_text().splitlines())
+    assert (user["binding_limits"], float(user["stored_energy"])) == ("max_cpu_frequency", 7e-6)
+    for name in ("r.json", "r.mat"):
+        printed = json.loads(wpmec(*solve, name, "--json").out)
+        assert wp.load_solution(name).to_dict() == printed
+        assert json.loads(wpmec("check", name, "--json").out)["scheme"] == "isotropic+equal-time"
+    saved = loadmat("r.mat", squeeze_me=True)
+    assert saved["binding_limits"][0] == "max_cpu_frequency"
+    for key in ("received_prices", "airtimes", "circuit_energy"):
+        assert saved[key].tolist() == printed[key]
+
+
+def test_a_closed_pipe_has_a_status_of_its_own():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "wpmec_pyomo", "init", "-"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, timeout=300)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
 
 
 @pytest.mark.parametrize("solver", ["scs", "clarabel", "ipopt"])
@@ -64,6 +109,7 @@ def test_an_unproved_answer_exits_1_with_advice(wpmec):
         ("--out nowhere/result.json", "the folder nowhere does not exist"),
         ("--plot picture.bmp", "must end in .png"),
         ("--option max_iter", "NAME=VALUE"),
+        ("--scheme isotropic+user-beam", "both fix the beams"),
     ],
 )
 def test_bad_options_exit_2_and_write_nothing(refused, tmp_path, arguments, message):
@@ -101,6 +147,30 @@ def test_matlab_gets_plain_complex_matrices(wpmec, paper):
     assert np.array_equal(saved["covariance"], solution.covariance)
     assert np.array_equal(saved["slots"], solution.slots)
     assert (saved["status"].item(), saved["total_bits"].item()) == ("optimal", solution.total_bits)
+
+
+@pytest.mark.parametrize("key", ["energy_channels", "link_gains", "bits", "tolerance"])
+def test_an_edit_to_a_matlab_result_counts(tmp_path, paper, key):
+    wp.save_solution(wp.solve(paper), path := tmp_path / "r.mat")
+    stored = {name: value for name, value in loadmat(path).items() if name[0] != "_"}
+    savemat(path, stored | {key: stored[key] / 1e4})
+    assert wp.load_solution(path).status != "optimal"
+
+
+def test_a_result_that_went_through_jsonencode_opens(tmp_path):
+    scenario = wp.load_scenario(paper_tables(antennas=1, helpers=paper_tables()["helpers"][:1]))
+    data = (solution := wp.solve(scenario)).to_dict()
+    (helper,) = data["scenario"]["helpers"]
+    for node in (helper, data["scenario"]["user"]):
+        (node["energy_channel"],) = node["energy_channel"]
+    data["scenario"]["helpers"] = helper
+    (tmp_path / "r.json").write_text(json.dumps(data | {"slots": data["slots"][0], "solver": []}))
+    assert wp.load_solution(tmp_path / "r.json").to_dict() == solution.to_dict()
+
+
+def test_excel_can_tell_the_encoding_of_a_table(tmp_path, paper):
+    wp.save_solution(wp.solve(paper.replace(names=["手机", *"abc"])), tmp_path / "r.csv")
+    assert (tmp_path / "r.csv").read_text("utf-8").startswith("\ufeffnode,name,")
 
 
 def save_json(path, **parts):

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from wpmec_pyomo.cli import _check, _compare, _setup, _solve, _sweep
+from wpmec_pyomo.cli import _check, _compare, _label, _setup, _solve, _sweep
 from wpmec_pyomo.cli._options import EXIT
 from wpmec_pyomo.scenario._version import package_version
 
@@ -20,6 +20,6 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser("wpmec", description=_ABOUT, epilog=EXIT, allow_abbrev=False)
     top.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for group in (_solve, _compare, _check, _sweep, _setup):
+    for group in (_solve, _compare, _check, _label, _sweep, _setup):
         group.add_commands(commands)
     return top

@@ -4,13 +4,24 @@ import argparse
 import json
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.methods._table import METHODS
-from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES
+from wpmec_pyomo.physics._schemes import JOINT, SCHEME_NAMES, scheme_named
 from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE
+from wpmec_pyomo.scenario._errors import ScenarioError
 
 EXIT = "Exit status: 0 done; 1 not certified, or methods disagree; 2 bad input."
+SCHEME_HELP = f"{', '.join(SCHEME_NAMES)}, or benchmarks joined by +"
+
+
+def scheme_name(text: str) -> str:
+    try:
+        return scheme_named(text).name
+    except ScenarioError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _solver_option(text: str) -> tuple[str, Any]:
@@ -36,7 +47,7 @@ OPTIONS = {
         "scs or clarabel for conic and split; ipopt or another Pyomo solver for nlp", metavar="NAME"
     ),
     "--scheme": _option(
-        "the full design, or a benchmark (default: joint)", choices=PAPER_SCHEMES, default=JOINT
+        f"{SCHEME_HELP} (default: joint)", type=scheme_name, metavar="NAME", default=JOINT
     ),
     "--tolerance": _option(
         f"the relative gap to prove (default: {DEFAULT_TOLERANCE:g})",
@@ -62,6 +73,7 @@ OPTIONS = {
     "--ipopt": _option("which Ipopt: embedded, executable, or a path", metavar="CHOICE"),
     "--tee": _option("show the solver's log, on standard error", action="store_true"),
     "--json": _option("print JSON in SI units instead of a table", action="store_true"),
+    "--threads": _option("threads for many draws (default: 1)", type=int, metavar="N", default=1),
     "--workers": _option("local processes (default: one for each core)", type=int, metavar="N"),
     "--scheduler": _option("run on the Dask cluster at this address", metavar="ADDRESS"),
     "--cross-checks": _option(
@@ -82,3 +94,19 @@ def add_command(
     for option in shared.split():
         own.add_argument(option, **OPTIONS[option])
     return own
+
+
+def require_destination(name: str, document: ScenarioDocument) -> None:
+    """Before the solve, which may be long."""
+    path = Path(name)
+    if not path.parent.is_dir():
+        raise ScenarioError(f"{name}: the folder {path.parent} does not exist")
+    if path.is_dir():
+        raise ScenarioError(f"{name}: is a folder; choose another name")
+    inputs = {"the scenario file": Path(document.label)} | {
+        f"the file of [{table}]": source.path(document.files.folder)
+        for table, (source, _) in document.files.latest.items()
+    }
+    for what, source in inputs.items():
+        if path.exists() and path.samefile(source):
+            raise ScenarioError(f"{name}: is {what}; choose another name")

@@ -1,4 +1,4 @@
-"""Scenarios as MATLAB's jsonencode writes them, which cannot tell a list of one from its item."""
+"""Files as MATLAB's jsonencode writes them, which cannot tell a list of one from its item."""
 
 from collections.abc import Mapping
 from numbers import Number
@@ -8,6 +8,8 @@ from wpmec_pyomo.files._disk import logger
 from wpmec_pyomo.scenario._values import plain_key
 
 _LISTS = ("helpers", "energy_channel", "values", "schemes")
+_RESULT_LISTS = ("energy_prices", "received_prices", "history")
+_MAY_BE_NULL = ("solver", "solver_bits", "solver_violation", "iterations")
 _DEPTH = 3
 
 
@@ -28,6 +30,21 @@ def normalised(table: Any, antennas: object = None, depth: int = _DEPTH) -> Any:
             value = [normalised(helper, antennas, depth - 1) for helper in value]
         result[spelling] = normalised(value, antennas, depth - 1)
     return result
+
+
+def normalised_result(data: dict[str, Any]) -> dict[str, Any]:
+    """A result after jsondecode and jsonencode, which also turn null into []."""
+    one_antenna = isinstance(q := data.get("covariance"), list) and (
+        len(q) == 1 or _is_bare_pair(q)
+    )
+    restored: dict[str, Any] = {
+        key: None for key, value in data.items() if value == [] and key in _MAY_BE_NULL
+    }
+    for key in data.keys() & _RESULT_LISTS:
+        restored[key] = data[key] if isinstance(data[key], list) else [data[key]]
+    if "scenario" in data:
+        restored["scenario"] = normalised(data["scenario"], 1 if one_antenna else None)
+    return data | restored
 
 
 def warn_of_bare_pairs(tables: Mapping[str, Any], label: str) -> None:

@@ -1,4 +1,4 @@
-"""Result files: JSON, and .mat for MATLAB."""
+"""Result files: JSON, .mat for MATLAB, and CSV."""
 
 import json
 from collections.abc import Mapping
@@ -6,28 +6,47 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wpmec_pyomo.files._disk import PathLike, replacing, write_text
-from wpmec_pyomo.files._documents import parse_json, read_document
-from wpmec_pyomo.files.arrays._containers import ARRAY, STRUCT, TEXT
-from wpmec_pyomo.files.arrays._formats import array_format, variables_of
+from wpmec_pyomo.files._documents import read_document
+from wpmec_pyomo.files._jsonencode import normalised_result
+from wpmec_pyomo.files._many_writing import save_arrays
+from wpmec_pyomo.files._result_variables import (
+    CHANNELS,
+    DETAILS,
+    GAINS,
+    holds_many,
+    lower_keys,
+    read_details,
+    restore_channels,
+    result_variables,
+    without_channels,
+)
+from wpmec_pyomo.files.arrays._containers import ARRAY, STRUCT, TEXT, Item
+from wpmec_pyomo.files.arrays._formats import array_format
 from wpmec_pyomo.physics._allocation import Allocation
 from wpmec_pyomo.results._format import (
     allocation_from_dict,
     check_result_version,
     complex_fields,
     plain_fields,
+    strict_json,
 )
 from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, TooLargeError, located
+from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError, located
 from wpmec_pyomo.scenario._limits import MAX_TEXT_BYTES
 from wpmec_pyomo.scenario._scenario import Scenario
-from wpmec_pyomo.scenario._values import plain_key
 
-_REST, _CHANNELS = "details_json", "energy_channels"
 _JSON_BYTES_PER_PAIR = 54
-_VECTORS = ("bits", "energy_prices")
-_READ_BACK = (*_VECTORS, "slots", "covariance", "covariance_factor", "scheme", "status")
+_VECTORS = ("bits", "energy_prices", "received_prices", "time_prices")
+_MATRICES = ("slots", "covariance", "covariance_factor", CHANNELS, GAINS)
+_FOREIGN = ("bits", "slots", "covariance", "covariance_factor", "scheme", "task")
+# Every variable of our own .mat that the result depends on, so that an edit to one counts.
+_OWN = (
+    *_FOREIGN, *_VECTORS, *_MATRICES, "format_version", "status", "tolerance", "power_price",
+    "proof_prices", "model_certificate",
+)  # fmt: skip
 
 
 def require_result_name(path: PathLike) -> None:
@@ -41,22 +60,50 @@ def to_json(data: Mapping[str, Any]) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def save_solution(solution: Solution, path: PathLike) -> None:
-    """Write a .json or .mat result, or the table of nodes as .csv, whole or not at all."""
+def save_solution(
+    solution: Solution | Any,
+    path: PathLike,
+    *,
+    energy_channels: ArrayLike | None = None,
+    link_gains: ArrayLike | None = None,
+) -> None:
+    """Write a result whole or not at all.
+
+    A `Solution` or `TaskSolution` goes to .json or .mat, or as a table of nodes to .csv. An
+    `ArraySolution` goes to .npz or .mat, with the channels that it was solved for, if given.
+    """
+    if hasattr(solution, "factor") and hasattr(solution, "status"):
+        return save_arrays(solution, path, energy_channels, link_gains)
+    answer, solution = solution, getattr(solution, "solution", solution)
+    if not isinstance(solution, Solution):
+        raise ScenarioError(f"expected a solution, not {type(answer).__name__}")
+    if energy_channels is not None or link_gains is not None:
+        raise ScenarioError("a Solution holds its channels; give them only with an ArraySolution")
     require_result_name(path)
     match Path(path).suffix.lower():
         case ".json":
             _require_readable_json(solution, path)
-            write_text(path, to_json(solution.to_dict()))
+            write_text(path, to_json(answer.to_dict()))
         case ".mat":
-            _save_matlab(solution, path)
+            _save_matlab(solution, _task_fields(answer), path)
         case _:
-            table = solution.to_frame()
-            # A spreadsheet would run a name that starts like a formula.
-            table["name"] = table["name"].str.replace(r"^(?=\s*[-=+@])", "'", regex=True)
-            text = table.to_csv(lineterminator="\n")
-            # Excel needs the mark to read UTF-8. Other programs may not expect one.
-            write_text(path, text if text.isascii() else "\ufeff" + text)
+            _save_table(solution, _task_fields(answer), path)
+
+
+def _task_fields(answer: Any) -> dict[str, Any]:
+    if isinstance(answer, Solution):
+        return {}
+    found = {key: getattr(answer, key) for key in ("status", "value", "lower_bound")}
+    return strict_json(answer.task._asdict() | found)
+
+
+def _save_table(solution: Solution, task: dict[str, Any], path: PathLike) -> None:
+    table = solution.to_frame().assign(**{f"task_{key}": value for key, value in task.items()})
+    # A spreadsheet would run a name that starts like a formula.
+    table["name"] = table["name"].str.replace(r"^(?=\s*[-=+@])", "'", regex=True)
+    text = table.to_csv(lineterminator="\n")
+    # Excel needs the mark to read UTF-8. Other programs may not expect one.
+    write_text(path, text if text.isascii() else "\ufeff" + text)
 
 
 def _require_readable_json(solution: Solution, path: PathLike) -> None:
@@ -66,27 +113,31 @@ def _require_readable_json(solution: Solution, path: PathLike) -> None:
         raise TooLargeError(f"{path}: would be too large to read back as JSON; save it as .mat")
 
 
-def _save_matlab(solution: Solution, path: PathLike) -> None:
+def _save_matlab(solution: Solution, task: dict[str, Any], path: PathLike) -> None:
     import scipy.io
 
-    fields, scenario = plain_fields(solution), solution.scenario
+    fields, scenario = plain_fields(solution) | ({"task": task} if task else {}), solution.scenario
     plain = {
-        key: value if isinstance(value, str) else np.array([] if value is None else value, float)
+        key: _for_matlab(value)
         for key, value in fields.items()
-        if key not in ("timings", "model_size", "history")
+        if key not in ("timings", "model_size", "history", "binding_limits")
     }
+    if "binding_limits" in fields:
+        plain["binding_limits"] = np.array([*map(" ".join, fields["binding_limits"])], object)
     matrices = complex_fields(solution) | {
         "slots": solution.slots,
-        _CHANNELS: scenario.energy_channels,
-        "link_gains": scenario.link_gains,
+        CHANNELS: scenario.energy_channels,
+        GAINS: scenario.link_gains,
     }
-    # The text leaves the large matrices to their variables.
-    tables = scenario.to_dict()
-    for node in (tables["user"], *tables["helpers"]):
-        del node["energy_channel"]
     with replacing(path) as stream:
-        rest = json.dumps(fields | {"scenario": tables})
-        scipy.io.savemat(stream, plain | matrices | {_REST: rest})
+        details = json.dumps(fields | {"scenario": without_channels(scenario)})
+        scipy.io.savemat(stream, plain | matrices | {DETAILS: details})
+
+
+def _for_matlab(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _for_matlab(entry) for key, entry in value.items()}
+    return value if isinstance(value, str) else np.array([] if value is None else value, float)
 
 
 def load_solution(path: PathLike) -> Solution:
@@ -106,58 +157,40 @@ def load_allocation(path: PathLike, scenario: Scenario) -> Allocation:
 def read_result(path: PathLike) -> dict[str, Any]:
     with located(path):
         if (format_name := array_format(Path(path))) is None:
-            data = _lower_keys(read_document(Path(path)))
+            data = normalised_result(lower_keys(read_document(Path(path))))
         else:
             data = _from_arrays(Path(path), format_name)
         check_result_version(data)
         return data
 
 
-def _lower_keys(table: Mapping[str, Any]) -> dict[str, Any]:
-    mistakes, lowered = Mistakes(), {}
-    for key, value in table.items():
-        if plain_key(key) in lowered:
-            mistakes.add(f"{key}: given twice (letter case does not tell keys apart)")
-        lowered[plain_key(key)] = value
-    mistakes.raise_any()
-    return lowered
-
-
 def _from_arrays(path: Path, format_name: str) -> dict[str, Any]:
-    with variables_of(path, format_name) as found:
-        variables: Any = found
-        if len(found) == 1 and (only := next(iter(found.values()))).kind == STRUCT:
-            variables = only.open()
-        wanted = (*_READ_BACK, _REST, _CHANNELS, "link_gains") if _REST in variables else _READ_BACK
-        variables = _lower_keys({k: v for k, v in variables.items() if plain_key(k) in wanted})
-        for key, item in variables.items():
-            if item.kind not in (ARRAY, TEXT):
-                raise ScenarioError(f"{key}: is {item}, not an array or a character vector")
-        data = {key: item.open() for key, item in variables.items()}
-    for key in _VECTORS:  # MATLAB has no arrays with one axis.
-        if key in data and sum(size > 1 for size in np.shape(data[key])) <= 1:
-            data[key] = np.ravel(data[key])
-    with located(_REST):
-        rest = parse_json(str(data.pop(_REST, "{}")))
-        if "scenario" in rest:
-            _restore_channels(
-                rest["scenario"], data.pop(_CHANNELS, None), data.pop("link_gains", None)
+    with result_variables(path, format_name, _OWN) as variables:
+        if holds_many(variables):
+            raise ScenarioError(
+                "holds many draws; score it with `wpmec check`, or open it with NumPy or MATLAB"
             )
-    return rest | data
+        details = read_details(variables)
+        wanted = _OWN if details else _FOREIGN
+        data = {key: _from_matlab(key, item) for key, item in variables.items() if key in wanted}
+    if "scenario" in details:
+        with located(DETAILS):
+            restore_channels(details["scenario"], data.pop(CHANNELS, None), data.pop(GAINS, None))
+    return details | data
 
 
-def _restore_channels(tables: Any, channels: Any, gains: Any) -> None:
-    try:
-        for node, channel in zip((tables["user"], *tables["helpers"]), channels, strict=True):
-            node["energy_channel"] = channel
-        if gains is not None:
-            for node, gain in zip(tables["helpers"], np.ravel(gains), strict=True):
-                node["link_gain"] = gain
-    except (KeyError, TypeError, ValueError):
-        raise ScenarioError(
-            f"its scenario needs {_CHANNELS} with a row for each node, "
-            "and link_gains with an entry for each helper"
-        ) from None
+def _from_matlab(key: str, item: Item, is_field: bool = False) -> Any:
+    """MATLAB has no numbers or vectors, only matrices."""
+    if item.kind == STRUCT and not is_field:
+        return {name: _from_matlab(name, field, True) for name, field in item.open().items()}
+    if item.kind not in (ARRAY, TEXT):
+        raise ScenarioError(f"{key}: is {item}, not an array or a character vector")
+    value = item.open()
+    if item.kind == TEXT or key in _MATRICES or sum(size > 1 for size in value.shape) > 1:
+        return value
+    if (key in _VECTORS and not (is_field and key == "bits")) or value.size > 1:
+        return value.ravel()
+    return value.item() if value.size else None
 
 
 def stored_scenario(path: PathLike, data: Mapping[str, Any]) -> Scenario | None:

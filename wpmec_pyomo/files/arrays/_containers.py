@@ -2,9 +2,11 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from wpmec_pyomo.scenario._errors import ScenarioError, shown, suggestion
 from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, MAX_NESTING, require_at_most
@@ -24,6 +26,8 @@ class Item(NamedTuple):
     shape: tuple[int, ...]
     open: Callable[[], Any]
     """Gives a struct's items by name, and a cell or struct array's in MATLAB's order."""
+    parts: Callable[[int], Iterator[Array]] | None = None
+    """Gives an array in pieces of so many rows, where that takes less memory."""
 
     def __str__(self) -> str:
         return f"{' × '.join(map(str, self.shape))} {self.kind}".strip()
@@ -40,9 +44,14 @@ def has_parts(dtype: Any) -> bool:
     return named and all(dtype[k].kind in "iuf" for k in (0, 1))
 
 
+def complex_of(real: Array, imaginary: Array) -> Array:
+    with np.errstate(invalid="ignore"):  # Infinity is refused later, with its name.
+        return real + 1j * imaginary
+
+
 def from_parts(stored: Array) -> Array:
     names = stored.dtype.names
-    return stored[names[0]] + 1j * stored[names[1]] if names else stored
+    return complex_of(stored[names[0]], stored[names[1]]) if names else stored
 
 
 def dense(matrix: Any) -> Array:
@@ -117,7 +126,7 @@ def _joined(members: Mapping[str, Item]) -> dict[str, tuple[Item, set[str]]]:
     """A complex G for each G_re and G_im, with their names. Either alone is half a channel."""
 
     def join(real: Item, imaginary: Item) -> Array:
-        return real.open() + 1j * imaginary.open()
+        return complex_of(real.open(), imaginary.open())
 
     joined = {}
     for name, real in members.items():

@@ -1,6 +1,7 @@
 """Tell formats apart by their first bytes, and open them as trees of arrays."""
 
 import re
+import sys
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -48,7 +49,7 @@ def array_format(path: Path) -> str | None:
     """The name of the format, or None for text that does not name one."""
     if path.is_fifo():
         return None
-    with opened(path, MAX_ARRAY_FILE_BYTES) as stream:
+    with opened(path, sys.maxsize) as stream:  # Each reader has its own limit.
         head = stream.read(1024)
         for signature, cause in _UNREAD.items():
             if re.match(signature, head):
@@ -77,11 +78,12 @@ def drops_trailing_axes(format_name: str) -> bool:
 
 
 @contextmanager
-def variables_of(path: Path, format_name: str) -> Iterator[dict[str, Item]]:
+def variables_of(path: Path, format_name: str, in_parts: bool = False) -> Iterator[dict[str, Item]]:
     """Items are read lazily, so damage can show anywhere in the block."""
+    is_streamed = in_parts and format_name == "NumPy archive"
     module, function = _READERS[format_name]
     read = getattr(import_module(f"wpmec_pyomo.files.{module}"), function)
-    with opened(path, MAX_ARRAY_FILE_BYTES) as stream:
+    with opened(path, sys.maxsize if is_streamed else MAX_ARRAY_FILE_BYTES) as stream:
         try:
             yield read(stream)
         except ScenarioError:

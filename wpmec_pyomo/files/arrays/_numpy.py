@@ -2,11 +2,12 @@
 
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import IO
 
+import numpy as np
 from numpy.lib import format as npy
 
 from wpmec_pyomo.files.arrays._containers import (
@@ -56,7 +57,19 @@ def _item(reopen: Callable[[], AbstractContextManager[IO[bytes]]]) -> Item:
         if not old and int.from_bytes(stream.read(4), "little") > 2**16:
             raise ScenarioError("has a header far too long for an array of numbers")
         stream.seek(header_at)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        shape, by_columns, dtype = (
+            npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+        )(stream)
+        start = stream.tell()
+
+    def parts(step: int) -> Iterator[Array]:
+        require_modest((min(step, shape[0]), *shape[1:]))
+        with reopen() as stream:
+            stream.read(start)
+            for first in range(0, shape[0], step):
+                own = (min(step, shape[0] - first), *shape[1:])
+                raw = stream.read(math.prod(own) * dtype.itemsize)
+                yield from_parts(np.frombuffer(raw, dtype).reshape(own))
 
     def load() -> Array:
         require_modest(shape)
@@ -70,7 +83,7 @@ def _item(reopen: Callable[[], AbstractContextManager[IO[bytes]]]) -> Item:
     if dtype.hasobject:
         return Item("pickled Python objects, which are never loaded", (), load)
     if dtype.kind in "iufc" or has_parts(dtype):
-        return Item(ARRAY, shape, lambda: from_parts(load()))
+        return Item(ARRAY, shape, lambda: from_parts(load()), None if by_columns else parts)
     if dtype.kind in "SU" and not shape:
         return Item(TEXT, (), lambda: load().astype(str).item())
     return Item(f"of type {dtype}", shape, load)

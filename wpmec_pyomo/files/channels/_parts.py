@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wpmec_pyomo.files.arrays._containers import complex_of
 from wpmec_pyomo.files.channels._source import AMPLITUDE, ArrayFile
 from wpmec_pyomo.files.channels._units import as_amplitudes, unit_of
 from wpmec_pyomo.files.tables._headings import Words, plain
@@ -28,9 +29,13 @@ _SET_PHASE = 'set phase = "deg" or "rad"'
 def joined(first: Array, second: Array, source: ArrayFile) -> Array:
     """Two parts that no header names, as the keys say."""
     if source.phase is None:
-        if first.size > 1 and first.min() > 0 and np.abs(second).max() > max(100 * first.max(), 1):
+        if (
+            first.size > 1
+            and first.min() > 0
+            and np.abs(second).max() > max(100 * float(first.max()), 1)
+        ):
             raise ScenarioError(f"seems to hold magnitude and phase; {_SET_PHASE}")
-        return as_amplitudes(first + 1j * second, source.unit or AMPLITUDE)
+        return as_amplitudes(complex_of(first, second), source.unit or AMPLITUDE)
     return _polar(as_amplitudes(first, source.unit or AMPLITUDE), second, source.phase)
 
 
@@ -123,7 +128,7 @@ def _from_headings(table: Table, source: ArrayFile) -> Table | None:
         magnitudes = as_amplitudes(own.values, unit_of(own, source, AMPLITUDE, has_phase=True))
         values = _polar(magnitudes, table.values[:, second], _phase_unit(table, second, source))
     else:
-        values = own.values + 1j * table.values[:, second]
+        values = complex_of(own.values, table.values[:, second])
         values = as_amplitudes(values, unit_of(replace(own, values=values), source, AMPLITUDE))
     return replace(own, values=values, headings=words._replace(texts=[stems[k] for k in first]))
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wpmec_pyomo.files.channels._axes import as_matrices, axis_index, two_parts
 from wpmec_pyomo.files.channels._parts import joined
-from wpmec_pyomo.files.channels._source import MATLAB, NAMED_AXES, TEXT, ArrayFile, Axis
+from wpmec_pyomo.files.channels._source import MATLAB, TEXT, ArrayFile
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._values import Array
 
@@ -59,7 +60,7 @@ class Shaper:
     def ways(self, array: Array) -> list[Way]:
         """The orientations that fit, of the likeliest stack of matrices that has any."""
         for stack in self._stacks(array, 3):
-            for matrices in _as_matrices(stack):
+            for matrices in as_matrices(stack):
                 both = Way(matrices, "rows"), Way(matrices.swapaxes(1, 2), "columns")
                 fitting = [
                     way
@@ -104,7 +105,7 @@ class Shaper:
             return
         padded = array.reshape(array.shape + (1,) * (axes - array.ndim))
         for candidate in (padded, array) if self.origin == MATLAB else (array,):
-            if (index := _index(axis, candidate.shape, axes)) is not None:
+            if (index := axis_index(axis, candidate.shape, axes)) is not None:
                 yield np.moveaxis(candidate, index, 0)
         if array.ndim < axes and self.origin != MATLAB and self.devices and self.antennas:
             yield array[None]
@@ -114,49 +115,23 @@ class Shaper:
         return not (said or array.shape[-1] % 2) and bool(self.ways(array[..., ::2]))
 
     def _paired_ways(self, array: Array) -> list[Way]:
-        splits = list(self._splits(array)) if array.dtype.kind != "c" else []
+        splits = [] if array.dtype.kind == "c" else list(two_parts(array, self.source))
         if not splits:
             raise ScenarioError(
                 f'holds {described(array)}; layout = "{self.source.layout}" needs an even number '
                 "of real columns, or a real array with an axis of length 2"
             )
-        fitting = [split for split in splits if split[0].ways(split[1])]
-        found = [shaper.ways(joined(a, b, self.source)) for shaper, a, b in fitting]
+        found = [
+            shaper.ways(joined(first, second, source))
+            for source, first, second in splits
+            if (shaper := replace(self, source=source)).ways(first)
+        ]
         if any(not np.array_equal(ways[0].channels, found[0][0].channels) for ways in found[1:]):
             raise ScenarioError(
                 f"holds {described(array)}, in which several axes could hold the two parts; "
                 'set parts_axis = "first", "last", or a number from 0'
             )
         return found[0] if found else []
-
-    def _splits(self, array: Array) -> Iterator[tuple["Shaper", Array, Array]]:
-        """Each way to cut the array into two parts, with the shaper for what is left."""
-        source, shape = self.source, array.shape
-        draws = None if source.draws_axis is None else _index(source.draws_axis, shape, 3)
-        if source.parts_axis is not None:
-            own = [_index(source.parts_axis, shape, array.ndim)]
-        elif array.ndim > 2 + (draws is not None):
-            own = [axis for axis in range(array.ndim) if shape[axis] == 2]
-            if shape[-1] == 2:  # An axis between others is the parts' only if no outer one is.
-                own = [axis for axis in own if axis in (int(draws == 0), array.ndim - 1)]
-        else:
-            own = []
-        for axis in own:
-            numbered = isinstance(source.draws_axis, int) and draws is not None
-            if axis is not None and shape[axis] == 2 and not (numbered and axis == draws):
-                moved = draws - (axis < draws) if numbered and draws else source.draws_axis
-                rest = replace(self, source=replace(source, draws_axis=moved))
-                yield rest, array.take(0, axis), array.take(1, axis)
-        columns = [axis for axis in range(array.ndim) if axis != draws]
-        if source.parts_axis is None and columns:
-            axis = next((a for a in reversed(columns) if shape[a] > 1), columns[-1])
-            axis = columns[-1] if len(columns) <= 2 else axis
-            if shape[axis] % 2 == 0:
-                order = np.arange(shape[axis])
-                halves = (
-                    order.reshape(2, -1) if source.layout == "blocks" else order.reshape(-1, 2).T
-                )
-                yield self, array.take(halves[0], axis), array.take(halves[1], axis)
 
     def _refuse_draws_as_antennas(self, array: Array, way: Way) -> None:
         antennas, has_draws = way.channels.shape[2], self.source.draws_axis is not None
@@ -197,24 +172,6 @@ class Shaper:
         pairs = f" as {source.layout}" if source.layout in ("pairs", "blocks") else ""
         needs = " and ".join(counts) or "a matrix of channels"
         return "; ".join([f"which{pairs} does not fit {needs}", *advice])
-
-
-def _index(axis: Axis, shape: tuple[int, ...], axes: int) -> int | None:
-    """A name passes over axes of length 1, if `axes` others remain."""
-    long = [k for k, size in enumerate(shape) if size != 1]
-    among = long if isinstance(axis, str) and len(long) >= axes else list(range(len(shape)))
-    number = NAMED_AXES[axis] if isinstance(axis, str) else axis
-    return among[number] if -len(among) <= number < len(among) else None
-
-
-def _as_matrices(stack: Array) -> list[Array]:
-    """Draws × rows × columns, with axes of length 1 dropped or added."""
-    long = [size for size in stack.shape[1:] if size != 1]
-    if stack.ndim == 3 or len(long) == 2:
-        return [stack if stack.ndim == 3 else stack.reshape(len(stack), *long)]
-    count = math.prod(long)
-    shapes = [] if len(long) > 2 else [(1, count), (count, 1)]
-    return [stack.reshape(len(stack), *shape) for shape in shapes]
 
 
 def described(array: Array) -> str:

@@ -16,6 +16,7 @@ from wpmec_pyomo.scenario._errors import ScenarioError, shown
 from wpmec_pyomo.scenario._values import Array
 
 _NEITHER = re.compile(r"|-|\[-\]|(19|20)\d\d(-\d\d){0,2}")  # Blanks and dates are no evidence.
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+\.[0-9]*(?:[eE][+-]?[0-9]+)?")
 _MOMENT = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?|\d\d?:\d\d.*")
 
 
@@ -49,7 +50,7 @@ class Table:
 def read_table(grid: Grid, layout: Layout) -> Table:
     above, rows = _header_and_rows(grid, layout)
     headings, notes = headings_and_notes(grid, above, rows)
-    width = len(rows[0].cells)
+    width = len((first := rows[0]).cells)
     aside = [k for k in range(width) if _is_label_column(k, rows, headings, layout)]
     kept = [k for k in range(width) if k not in aside]
     if not kept:
@@ -64,7 +65,7 @@ def read_table(grid: Grid, layout: Layout) -> Table:
             f"line {rows[0].number}: counts the columns, or is their header; "
             "set header = true, or false if it really is data"
         )
-    matrix = np.array([_numbers(row, kept, rows[0]) for row in rows])
+    matrix = np.array([_numbers(row, kept, first) for row in rows])
     if not any(cell.rstrip(") ")[-1] in "ijIJ" for row in numbers for cell in row.cells):
         matrix = matrix.real
     if layout.skip_columns != 0:
@@ -126,10 +127,11 @@ def _numbers(row: Line, kept: list[int], first: Line) -> list[complex]:
             f"line {row.number}: has {len(row.cells)} columns, "
             f"but line {first.number} has {len(first.cells)}"
         )
-    values = []
+    values: list[complex] = []
     for k in kept:
         try:
-            values.append(parse_complex((cell := row.cells[k]).replace(",", ".")))
+            is_plain = _PLAIN_NUMBER.fullmatch(cell := row.cells[k])  # Several times faster.
+            values.append(float(cell) if is_plain else parse_complex(cell.replace(",", ".")))
         except ScenarioError:
             cause = f"{shown(cell)} is not a finite number" if cell else "is empty"
             hint = "; give the unit once, in the header" if "db" in cell.lower() else ""

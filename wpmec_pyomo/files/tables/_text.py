@@ -11,6 +11,7 @@ from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, require_at_most
 from wpmec_pyomo.scenario._units import plain_signs
 
 _COMMENT = re.compile(rf"""^\W?(?:%|//)(.*)|(?:^"?|\s)(?!{ERROR_CELL})#(.*)""")
+_COMMENT_MARK = re.compile("[#%/]")
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) +(?=[+-]? ?[\d.]+(?:[eE][+-]?\d+)?[ijIJ])")
 _SEPARATOR_LINE = re.compile(r'\A"?sep=(.)"?[,;\t]*(?=\n)')
 _WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
@@ -32,7 +33,7 @@ def text_grid(text: str, decimal: str | None) -> Grid:
     parts = []
     for number, line in enumerate(plain_signs(_SEPARATOR_LINE.sub("", text)).split("\n"), 1):
         _refuse_other_formats(number, line.strip())
-        found = _COMMENT.search(line)
+        found = _COMMENT.search(line) if _COMMENT_MARK.search(line) else None
         body = line[: found.start() if found else None].rstrip(" \t\xa0;")
         comment = (found[1] or found[2] or "").strip(' #%"') if found else ""
         if (body := body if body.strip(' \t,;"') else "") or comment.strip(" \t,;"):
@@ -90,7 +91,7 @@ def refuse_unclear_commas(
     """Where commas split the cells, whole numbers side by side may be the halves of one."""
     if any("." in cell for row in rows for cell in row.cells):
         for row in rows:
-            if mixed := next((c for c in row.cells if re.search(r"\d,\d", c)), None):
+            if mixed := next((c for c in row.cells if "," in c), None):
                 raise ScenarioError(
                     f"line {row.number}: {shown(mixed)} has a comma, "
                     "but other numbers have decimal points"

@@ -1,0 +1,79 @@
+"""`wpmec label`: channel draws with their optimal allocations, as a data set."""
+
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import wpmec_pyomo as wp
+from wpmec_pyomo.cli._options import add_command, require_destination
+from wpmec_pyomo.cli._text import counted, note, setting_text
+from wpmec_pyomo.files import _many_writing as many
+from wpmec_pyomo.files._result_variables import CHANNELS, GAINS, without_channels
+from wpmec_pyomo.files._scenarios import ScenarioDocument
+from wpmec_pyomo.scenario._description import Description
+from wpmec_pyomo.scenario._errors import ScenarioError, located
+from wpmec_pyomo.scenario._limits import MAX_DRAWS, require_at_most
+from wpmec_pyomo.scenario._values import read_count
+from wpmec_pyomo.studies._progress import progress_bar
+
+
+def add_commands(commands: Any) -> None:
+    parser = add_command(
+        commands,
+        label,
+        "save many channel draws with their optimal allocations",
+        "file --scheme --tolerance --seed --threads",
+    )
+    parser.add_argument(
+        "--draws", type=int, metavar="N", help="how many (default: all that a file records)"
+    )
+    parser.add_argument("--out", required=True, metavar="LABELS", help="save as .npz or .mat")
+
+
+def label(options: Namespace) -> bool:
+    many.require_many_name(options.out)
+    document = ScenarioDocument(options.file)
+    scenario = document.scenario(options.seed)
+    description = document.describe(seed=options.seed)
+    require_destination(options.out, document)
+    draws = _count(options.draws, description)
+    if document.task():
+        note("Note: the labels maximise the bits. For the [task] over many draws, use wpmec sweep.")
+
+    def labelled(rows: range) -> many.Columns:
+        channels, gains = description.channels(rows)
+        found = wp.solve_arrays(
+            scenario, channels, gains, options.scheme, options.tolerance, threads=options.threads
+        )
+        return {CHANNELS: channels, GAINS: gains} | many.array_fields(found)
+
+    def parts() -> Iterator[many.Columns]:
+        step = many.draws_at_once(*scenario.energy_channels.shape)
+        with progress_bar("Labelling", draws) as advance:
+            for first in range(0, draws, step):
+                yield (part := labelled(range(first, min(first + step, draws))))
+                statuses.update(part["status"].tolist())
+                advance(len(part["status"]))
+
+    many.require_room(options.out, labelled(range(1)), draws)
+    statuses: Counter[str] = Counter()
+    details = {"scheme": options.scheme, "tolerance": options.tolerance, "seed": description.seed}
+    many.save_many(options.out, parts(), details | {"scenario": without_channels(scenario)})
+    rest = "" if statuses["optimal"] == draws else " The rest keep their status in the file."
+    print(setting_text(scenario, options.scheme))
+    print(f"Certified: {statuses['optimal']:,} of {counted(draws, 'draw')}.{rest}")
+    print(f"Saved in {options.out}")
+    return not rest
+
+
+def _count(asked: int | None, description: Description) -> int:
+    recorded = description.recorded_draws
+    with located("--draws"):
+        if asked is None and recorded is None:
+            raise ScenarioError("missing; say how many draws to label")
+        draws = read_count(recorded if asked is None else asked, least=1)
+        require_at_most(draws, MAX_DRAWS, "draws")
+        if recorded and draws > recorded:
+            raise ScenarioError(f"is {draws:,}, but the file records only {recorded:,}")
+    return draws
