@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from wpmec_pyomo.methods._arrays import ArraySolution, solve_arrays
     from wpmec_pyomo.methods._check import ArrayScore, Score, check, check_arrays
     from wpmec_pyomo.methods._solve import solve, solve_many
+    from wpmec_pyomo.methods._tasks import TaskSolution, meet_task
     from wpmec_pyomo.physics._allocation import Allocation
     from wpmec_pyomo.primal._abstract import abstract_model
     from wpmec_pyomo.primal._model import build_model
@@ -32,6 +33,7 @@ _HOMES = {
     "methods._arrays": ("ArraySolution", "solve_arrays"),
     "methods._check": ("ArrayScore", "Score", "check", "check_arrays"),
     "methods._solve": ("solve", "solve_many"),
+    "methods._tasks": ("TaskSolution", "meet_task"),
     "primal._abstract": ("abstract_model",),
     "primal._model": ("build_model",),
     "primal._reading": ("read_solution",),
@@ -47,10 +49,10 @@ _HOMES = {
 
 __all__ = [
     "Allocation", "ArrayScore", "ArraySolution", "Certificate", "Comparison", "Scenario",
-    "ScenarioError", "Score", "Solution", "Sweep", "TooLargeError", "abstract_model", "build_model",
-    "certify", "check", "check_arrays", "compare", "draw_scenarios", "figures", "load_allocation",
-    "load_scenario", "load_solution", "load_sweep", "read_solution", "save_solution", "solve",
-    "solve_arrays", "solve_many", "sweep",
+    "ScenarioError", "Score", "Solution", "Sweep", "TaskSolution", "TooLargeError",
+    "abstract_model", "build_model", "certify", "check", "check_arrays", "compare",
+    "draw_scenarios", "figures", "load_allocation", "load_scenario", "load_solution", "load_sweep",
+    "meet_task", "read_solution", "save_solution", "solve", "solve_arrays", "solve_many", "sweep",
 ]  # fmt: skip
 
 

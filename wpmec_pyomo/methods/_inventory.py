@@ -21,7 +21,7 @@ def inventory() -> list[dict[str, Any]]:
                 _row(name, use, found.version, f"Python package in {found.locate_file('')}")
             )
         except PackageNotFoundError:
-            extra = '".[cluster]"' if name == "dask" else package
+            extra = '"dask[distributed]"' if name == "dask" else package
             rows.append(_row(name, use, None, f"not installed; pip install {extra}"))
     rows.insert(3, _row("ipopt", "nlp, split", *_ipopt()))
     return rows

@@ -48,7 +48,7 @@ class Batch:
 
     def with_values(self, key: str, values: Array) -> "Batch":
         """A value of a key such as `max_power` for each draw."""
-        numbers = self.numbers.repeat(len(self) // len(self.numbers), axis=0)
+        numbers = np.broadcast_to(self.numbers, self.channels.shape[:2]).copy()
         numbers[key] = values[:, None]
         return replace(self, numbers=numbers)
 
@@ -62,6 +62,11 @@ class Batch:
             np.ascontiguousarray(reach),
             _rules(self.scheme),
         )
+
+    @property
+    def reach(self) -> Array:
+        """The most watts that each node receives for each watt sent."""
+        return self._fixed_reach if self.scheme.beams else squared_size(self.channels).sum(axis=2)
 
     @cached_property
     def problem(self) -> Problem:

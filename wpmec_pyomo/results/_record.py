@@ -14,6 +14,8 @@ OPTIMAL, RESTRICTED, INACCURATE, FAILED = STATUSES = (
     "inaccurate",
     "failed",
 )
+IMPOSSIBLE = "impossible"
+"""A status of tasks alone."""
 
 
 class Run(NamedTuple):

@@ -117,7 +117,7 @@ def overruled(solution: Solution, advice: str) -> Solution:
 
 
 def amended(solution: Solution, **fields: Any) -> Solution:
-    """The same solution with other `advice`, `own_prices` or `model_certificate`."""
+    """The same solution with other fields of its record, such as `model_certificate`."""
     return Solution(solution._record._replace(**fields))
 
 
