@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.cli._check_many import check_many
+from wpmec_pyomo.cli._check_task import at_its_value, breach_text, check_task, stored_task
 from wpmec_pyomo.cli._options import SCHEME_HELP, add_command, scheme_name
 from wpmec_pyomo.cli._text import bits_text, note, print_table
 from wpmec_pyomo.files import _results
@@ -50,19 +51,27 @@ def check(options: Namespace) -> bool:
     if many and is_drawn:
         raise ScenarioError(f"{options.result}: holds its own channels; remove --seed and --draw")
     scenario = stored = _results.stored_scenario(options.result, data)
+    document = ScenarioDocument(options.file)
     if scenario is None or options.file or is_drawn:
-        scenario = ScenarioDocument(options.file).scenario(options.seed, options.draw)
+        scenario = document.scenario(options.seed, options.draw)
+    task = document.task()
     with located(options.result):
         scheme = options.scheme or scheme_named(data.get("scheme", JOINT)).name
+        task = task or stored_task(data)
     if many:
         if stored is not None and _without_draw(stored) != _without_draw(scenario):
             note(f"Note: {options.result} was labelled for another scenario than this.")
+        if task:
+            note("Note: many draws are judged by their bits, not by the [task].")
         return check_many(options, many, scenario, scheme)
-    if stored is not None and stored != scenario:
-        note(f"Note: {options.result} was solved for another scenario, seed or draw than this.")
     with located(options.result):
         allocation = allocation_from_dict(data, scenario)
+        scenario = at_its_value(scenario, task, stored, allocation) if task else scenario
+    if stored is not None and stored != scenario:
+        note(f"Note: {options.result} was solved for another scenario, seed or draw than this.")
     score = wp.check(scenario, allocation, scheme, options.tolerance)
+    if task:
+        return check_task(options, scenario, task, score)
     if options.json:
         print(_results.to_json(score.to_dict()), end="")
     else:
@@ -86,10 +95,7 @@ def _print_score(found: "Score") -> None:
         facts += [("Feasible", "yes"), ("Gap", f"{proof.gap:.3g}")]
     else:
         facts += [
-            (
-                "Feasible",
-                f"no: {found.worst_constraint} is off by {proof.violation:.3g} (relative)",
-            ),
+            ("Feasible", breach_text(found)),
             ("Trimmed to fit", f"{bits_text(found.feasible_bits)} bits"),
         ]
     print_table(("Status", found.status), facts, left=2)

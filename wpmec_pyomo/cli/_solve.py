@@ -8,17 +8,24 @@ from typing import Any
 import wpmec_pyomo as wp
 from wpmec_pyomo.cli._options import add_command, require_destination
 from wpmec_pyomo.cli._solution_text import channels_text, print_solution, proof_facts
+from wpmec_pyomo.cli._task_text import task_facts
 from wpmec_pyomo.cli._text import note
 from wpmec_pyomo.files import _results
 from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES
+
+_TASK_ADVICE = {
+    "impossible": "The task is impossible. The solution shown or saved is for the largest value "
+    "that was tried, and does not meet it.",
+    "inaccurate": "The least value is not proved. Try the method dual, or a looser --tolerance.",
+}
 
 
 def add_commands(commands: Any) -> None:
     solve_parser = add_command(
         commands,
         solve,
-        "solve one scenario, and prove the answer",
+        "solve one scenario, or meet its task, and prove the answer",
         "file --method --solver --scheme --tolerance --seed --draw --json "
         "--time-limit --max-iterations --option --ipopt --tee",
     )
@@ -55,20 +62,27 @@ def solve(options: Namespace) -> bool:
         "tee",
     )
     settings = {name: getattr(options, name) for name in names}
+    settings["solver_options"], task = dict(options.option or ()), document.task()
+
+    def answer(**keywords: Any) -> Any:
+        return wp.meet_task(scenario, *task, **keywords) if task else wp.solve(scenario, **keywords)
+
     with redirect_stdout(sys.stderr):
-        solution = wp.solve(scenario, solver_options=dict(options.option or ()), **settings)
+        found = answer(**settings)
+    solution = found.solution if task else found
     if options.out:
-        wp.save_solution(solution, options.out)
+        wp.save_solution(found, options.out)
     if options.plot:
         draw_solution(solution, options.plot)
     if options.json:
-        print(_results.to_json(solution.to_dict()), end="")
+        print(_results.to_json(found.to_dict()), end="")
     else:
-        others = [wp.solve(scenario, scheme=scheme) for scheme in _rivals(options.scheme)]
-        print_solution(solution.status, proof_facts(solution, others), solution, channels)
-    if solution.advice:
-        note(solution.advice)
-    return solution.status == "optimal"
+        others = [answer(scheme=scheme) for scheme in _rivals(options.scheme)]
+        facts = (task_facts if task else proof_facts)(found, others)
+        print_solution(found.status, facts, solution, channels)
+    if found.status != "optimal":
+        note(_TASK_ADVICE[found.status] if task else solution.advice)
+    return found.status == "optimal"
 
 
 def _rivals(scheme: str) -> tuple[str, ...]:

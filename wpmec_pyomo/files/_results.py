@@ -27,6 +27,7 @@ from wpmec_pyomo.files.arrays._containers import ARRAY, STRUCT, TEXT, Item
 from wpmec_pyomo.files.arrays._formats import array_format
 from wpmec_pyomo.physics._allocation import Allocation
 from wpmec_pyomo.results._format import (
+    RESULT_VERSION,
     allocation_from_dict,
     check_result_version,
     complex_fields,
@@ -116,7 +117,8 @@ def _require_readable_json(solution: Solution, path: PathLike) -> None:
 def _save_matlab(solution: Solution, task: dict[str, Any], path: PathLike) -> None:
     import scipy.io
 
-    fields, scenario = plain_fields(solution) | ({"task": task} if task else {}), solution.scenario
+    fields, scenario = plain_fields(solution), solution.scenario
+    fields |= {"format_version": RESULT_VERSION, "task": task} if task else {}
     plain = {
         key: _for_matlab(value)
         for key, value in fields.items()
