@@ -107,6 +107,13 @@ GAINS_READ = {
 CHANNELS_REFUSED = {
     "a counter": (csv(H, None, "123"), {}, "line 1: column 1 counts", {"skip_columns": 1}),
     "identities": (csv(H, None, ["5000", "12", "7"]), {}, "skip_columns = 1", {"skip_columns": 1}),
+    "times": (csv(H, None, ["0", "0.5", "1.0"]), {}, "skip_columns = 1", {"skip_columns": 1}),
+    "antennas as devices": (
+        csv(H.T, ["ant1", "ant2", "ant3"]),
+        {},
+        "names an antenna",
+        {"devices_along": "columns"},
+    ),
     "two counters": (
         csv(H, None, ["0,11", "1,12", "2,13"]),
         {"skip_columns": 1},
@@ -241,8 +248,9 @@ def test_another_kind_of_table_is_named(file, text, phrase):
 
 def test_a_counter_beside_zeros_is_no_antenna(file):
     shadow = file("1,0,0,0,0\n2,0,0,0,0\n3,0,0,0,0\n")
-    with pytest.raises(wp.ScenarioError, match="set skip_columns = 1"):
-        channels_of(shadow)
+    for antennas in (None, 5):
+        with pytest.raises(wp.ScenarioError, match="set skip_columns = 1"):
+            channels_of(shadow, antennas=antennas)
     assert channels_of(shadow, skip_columns=1, layout="plain").tolist() == np.zeros((3, 4)).tolist()
     assert channels_of(shadow, skip_columns=0).shape == (3, 5)
 
@@ -266,6 +274,7 @@ def test_whole_numbers_and_zeros_that_fit_only_as_data_are_data(file):
 
 def test_labels_settle_a_square_matrix_and_an_axis_of_draws(file):
     assert np.array_equal(channels_of(file(csv(H[:, :3].T, NAMES))), H[:, :3])
+    assert np.array_equal(channels_of(file(csv(H[:, :3], headed("ant {}")[:3]))), H[:, :3])
     square = file(csv(np.outer([1, 2, 3], GAINS[::-1]), ["watch", "tablet", "phone"]))
     np.testing.assert_allclose(gains_of(square, draws_axis="first", draw=2), 3 * GAINS)
     with pytest.raises(wp.ScenarioError, match="against draws_axis"):

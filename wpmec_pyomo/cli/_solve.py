@@ -17,7 +17,7 @@ from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES
 _TASK_ADVICE = {
     "impossible": "The task is impossible. The solution shown or saved is for the largest value "
     "that was tried, and does not meet it.",
-    "inaccurate": "The least value is not proved. Try the method dual, or a looser --tolerance.",
+    "inaccurate": "The least value is not proved. Try higher limits, or a looser --tolerance.",
 }
 
 

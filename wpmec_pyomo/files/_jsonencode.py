@@ -10,6 +10,7 @@ from wpmec_pyomo.scenario._values import plain_key
 _LISTS = ("helpers", "energy_channel", "values", "schemes")
 _RESULT_LISTS = ("energy_prices", "received_prices", "history")
 _MAY_BE_NULL = ("solver", "solver_bits", "solver_violation", "iterations")
+_MAY_BE_EMPTY = {("helpers", list), ("values", list), ("schemes", list), ("name", str)}
 _DEPTH = 3
 
 
@@ -21,7 +22,7 @@ def normalised(table: Any, antennas: object = None, depth: int = _DEPTH) -> Any:
     result = {}
     for spelling, value in table.items():
         key = plain_key(spelling)
-        if isinstance(value, list) and not value and key not in ("helpers", "values", "schemes"):
+        if isinstance(value, list | str) and not value and (key, type(value)) not in _MAY_BE_EMPTY:
             continue
         is_lone = key in _LISTS and isinstance(value, Mapping if key == "helpers" else str | Number)
         if is_lone or (key == "energy_channel" and str(antennas) == "1" and _is_bare_pair(value)):

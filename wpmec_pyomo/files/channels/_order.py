@@ -27,6 +27,15 @@ def device_axis(table: Table, source: ArrayFile, names: Names) -> tuple[int, Wor
     return found[0] if len(found) == 1 else None
 
 
+def antenna_axis(table: Table) -> tuple[int, Words] | None:
+    found = [
+        (axis, words)
+        for axis, words in enumerate((table.labels, table.headings))
+        if words and all(re.search(r"\b(ant|antenna) \d", plain(text)) for text in words.texts)
+    ]
+    return found[0] if len(found) == 1 else None
+
+
 def device_order(words: Words | None, table: Table, source: ArrayFile, names: Names) -> list[int]:
     """The row or column of each device. `words` are those along the devices' axis."""
     as_filed = list(range(len(names)))

@@ -6,9 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.files.channels._order import USER, Names, by_number, device_axis, device_order
+from wpmec_pyomo.files.channels._order import (
+    USER,
+    Names,
+    antenna_axis,
+    by_number,
+    device_axis,
+    device_order,
+)
 from wpmec_pyomo.files.channels._parts import as_draws, refuse_polar_notes, with_named_parts
-from wpmec_pyomo.files.channels._shapes import Shaper
+from wpmec_pyomo.files.channels._shapes import Shaper, Way
 from wpmec_pyomo.files.channels._source import AMPLITUDE, NAMED_AXES, POWER, ArrayFile
 from wpmec_pyomo.files.channels._units import as_amplitudes, as_powers, unit_of
 from wpmec_pyomo.files.tables._headings import Words
@@ -44,7 +51,7 @@ def read_channels(
     is_matrix = source.draws_axis is None or array.ndim > 2
     if array.ndim == 2 and (evidence := device_axis(table, source, names or [[USER]])):
         source = _following(source, *evidence)
-    way = replace(shaper, source=source, origin=origin).channels(array)
+    way = _with_antennas_named(replace(shaper, source=source, origin=origin), table, array)
     _, nodes, antennas = way.channels.shape
     require_at_most(nodes - 1, MAX_HELPERS, "helpers")
     require_at_most(antennas, MAX_ANTENNAS, "antennas")
@@ -96,6 +103,24 @@ def _as_amplitudes(table: Table, source: ArrayFile) -> tuple[Table, ArrayFile]:
         firsts = range(0, len(words.texts), 2)
         words = words.only([k if source.layout == "pairs" else k // 2 for k in firsts])
     return replace(table, headings=words), source
+
+
+def _with_antennas_named(shaper: Shaper, table: Table, array: Array) -> Way:
+    """They may be the receivers' antennas, so the key can overrule them."""
+    source, named = shaper.source, antenna_axis(table)
+    if not named or source.devices_along or source.draws_axis is not None or array.size == 1:
+        return shaper.channels(array)
+    axis, words = named
+    try:
+        return replace(shaper, source=replace(source, devices_along=_ALONG[1 - axis])).channels(
+            array
+        )
+    except ScenarioError:
+        shaper.channels(array)  # Any other fault comes first.
+        raise ScenarioError(
+            f"{words.quoted()} names an antenna, but the devices fit only along the same axis; "
+            f'set devices_along = "{_ALONG[axis]}" if each such antenna is a device'
+        ) from None
 
 
 def _draws_axis(source: ArrayFile) -> int:

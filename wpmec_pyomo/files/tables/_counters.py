@@ -38,6 +38,8 @@ def counts_columns(rows: list[Line], fits: Fits) -> bool:
 
 def refuse_counters(matrix: Array, columns: list[int], line: int, fits: Fits) -> None:
     """`columns` are the places in the file of the matrix's columns."""
+    if not np.isfinite(matrix).all():  # That is refused later, by name.
+        return
     count, width = matrix.shape
     whole = [k for k in range(width) if _are_counts(matrix[:, k]) and matrix[:, k].any()]
     data = np.delete(matrix, whole, axis=1)
@@ -67,17 +69,21 @@ def _are_counts(values: Array) -> bool:
 
 def _is_index(line: Array, rest: Array, could_go: bool) -> bool:
     """Among other whole numbers, a count is suspect only if the table would fit without it."""
-    if not _are_counts(line):
-        return False
-    counts = (np.diff(line) == 1).all() and (line[0] in (0, 1) or len(line) > 2)
-    if (rest != rest.round()).any():
-        return bool(counts) or _stands_out(line, rest)
+    steps = np.diff(line)
+    if not _are_counts(line):  # Such as the times of a recording.
+        is_even = len(line) > 2 and steps[0].real > 0 and np.allclose(steps, steps[0].real)
+        return bool(is_even and np.abs(line).max() > 100 * np.abs(rest).max())
+    from_the_start = line[0] in (0, 1)
+    counts = (steps == 1).all() and (from_the_start or len(line) > 2)
     # Losses of 40, 41 and 42 dB are no count, if the rest are like them.
-    is_lone = line[0] in (0, 1) or not rest.any()
-    return bool(counts and is_lone and could_go) or _stands_out(line, rest)
+    is_unlike = _are_weak(rest) or bool((rest != rest.round()).any())
+    return bool(counts and (is_unlike or (from_the_start and could_go))) or _stands_out(line, rest)
 
 
 def _stands_out(line: Array, rest: Array) -> bool:
-    """Whole numbers beside what can only be amplitudes, gains or decibels."""
-    is_weak = (np.abs(rest) < 0.1) | (rest.real < -10)
-    return bool(line.real.max() > 1 and rest.any() and is_weak.all())
+    return bool(line.real.max() > 1 and rest.any() and _are_weak(rest))
+
+
+def _are_weak(values: Array) -> bool:
+    """Whether they can only be amplitudes, gains or decibels."""
+    return bool(((np.abs(values) < 0.1) | (values.real < -10)).all())
