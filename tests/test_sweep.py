@@ -2,6 +2,7 @@
 
 import json
 import math
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import stats
 from support import SCHEMES, close, paper_tables, study_tables
 
 import wpmec_pyomo as wp
+from wpmec_pyomo.files._studies import load_study
 
 
 def run(tables, **keywords):
@@ -31,6 +33,9 @@ def second_helper(**values):
     [
         ("max_power", "30 dBm", 1.0, {"max_power": 1}),
         ("antennas", 7, 7, {"antennas": 7}),
+        ("snr_gap", "10 dB", 10.0, {"snr_gap": 10}),
+        ("helpers.max_cpu_frequency", "20 MHz", 2e7, helpers(max_cpu_frequency=2e7)),
+        ("helpers.2.stored_energy", "2 mJ", 2e-3, second_helper(stored_energy=2e-3)),
         ("helpers", 0, 0, helpers(0)),
         ("helpers", 5, 5, helpers(5)),
         ("helpers.user_distance", "700 cm", 7.0, helpers(user_distance=7)),
@@ -51,6 +56,89 @@ def test_a_row_is_the_solve_of_that_draw_at_that_value(parameter, given, value, 
     for row in results.itertuples():
         scenario = wp.load_scenario(paper_tables(**change), draw=row.draw)
         assert row.total_bits == wp.solve(scenario, scheme=row.scheme).total_bits
+
+
+def curves(parameter, *values):
+    return {"parameter": parameter, "values": list(values)}
+
+
+def placed(radius=3, x=5):
+    ring = {"around": "user", "radius": [1, radius]}
+    return {"user": {"position": [x, 1]}, "helpers": [{"position": ring}] * 2}
+
+
+def devices(**values):
+    return {"devices": paper_tables()["devices"] | values}
+
+
+@pytest.mark.parametrize(
+    ("start", "swept", "second", "scenario_at"),
+    [
+        (
+            {},
+            curves("helpers.user_distance", 1, 7),
+            curves("helpers", 0, 4),
+            lambda v, c: helpers(c, user_distance=v),
+        ),
+        (
+            placed(),
+            curves("user.position.x", -2, 6),
+            curves("helpers.position.radius", 2, "900 cm"),
+            lambda v, c: placed(c, v),
+        ),
+        (
+            {},
+            curves("max_power", 1, 2),
+            curves("devices.max_transmit_power", "inf", "-30 dBm"),
+            lambda v, c: devices(max_transmit_power=c) | {"max_power": v},
+        ),
+        (
+            {},
+            curves("devices.saturation_power", 1e-5, 1e-4),
+            curves("devices.harvester", "linear", "rational"),
+            lambda v, c: devices(harvester=c, saturation_power=None if c == "linear" else v),
+        ),
+    ],
+)
+def test_every_curve_is_solved_on_the_same_draws(start, swept, second, scenario_at):
+    schemes = ["Equal-Time + isotropic", "joint"]
+    found = run(study_tables(**swept, curves=second, draws=2, schemes=schemes) | start)
+    assert list(found.summary["scheme"]) == ["joint", "isotropic+equal-time"] * 4
+    assert len(found.results.groupby(["value", "curve", "draw", "scheme"])) == 16
+    for row in found.results.itertuples():
+        scenario = wp.load_scenario(
+            paper_tables(**scenario_at(row.value, row.curve)), draw=row.draw
+        )
+        assert row.total_bits == wp.solve(scenario, scheme=row.scheme).total_bits
+
+
+@pytest.mark.parametrize("method", ["dual", "conic"])
+def test_a_study_without_a_parameter_has_the_means_of_each_node(method):
+    solver = "clarabel" if method == "conic" else None
+    found = run(paper_tables(sweep={"draws": 3, "schemes": ["joint"]}), solver=solver)
+    assert "value" not in found.results
+    frames = (wp.solve(s, method, solver).to_frame() for s in wp.draw_scenarios(draws=3))
+    means = sum(frame.select_dtypes("number") for frame in frames) / 3
+    means["spent_energy"] = means["computing_energy"] + means["transmit_energy"]
+    for column in found.nodes.columns[2:]:
+        expected = means[column.removeprefix("mean_")].fillna(-1)
+        assert list(found.nodes[column].fillna(-1)) == close(list(expected), 1e-12)
+
+
+def test_a_recorded_file_is_run_over_and_held_once_for_all_its_gains(wpmec, tmp_path):
+    channels = 1e-3 * np.random.default_rng(0).normal(size=(4000, 4, 4, 2)) @ [1, 1j]
+    np.save("g.npy", channels)
+    source = {"file": "g.npy", "draws_axis": "first", "devices_along": "rows"}
+    tables = paper_tables(user={}, helpers=[{"link_gain": 1e-4}] * 3, channels=source)
+    (tmp_path / "s.json").write_text(json.dumps(tables | {"sweep": {"schemes": ["local-only"]}}))
+    done = wpmec("sweep", "s.json", "--out", "out", "--workers", 1, "--cross-checks", 0)
+    assert (done.status, "over 4,000 draws" in done.out) == (0, True)
+    tracemalloc.start()
+    study = load_study(tables | {"sweep": curves("channels.gain", *range(1, 31))})
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 10 * channels.nbytes
+    assert study.points[3].describe().channels(range(2))[0] == close(2 * channels[:2], 1e-15)
 
 
 def test_more_draws_leave_the_first_ones_alone():
@@ -111,6 +199,16 @@ def test_uncertified_draws_stay_are_counted_and_exit_1(wpmec, tmp_path, monkeypa
         (study_tables("user_distance"), "write helpers.user_distance"),
         (study_tables("helpers.4.user_distance"), "the helpers are 1 to 3"),
         (study_tables("helpers.link_gain"), "has both user_distance and link_gain"),
+        (paper_tables(sweep={"values": [1], "draws": 1}), "sweep.parameter: missing"),
+        (study_tables(curves=[2, 4]), "sweep.curves: expected a table"),
+        (study_tables(curves={"parameter": "antennas"}), "sweep.curves.values: missing"),
+        (study_tables(curves=curves("antenas", 2)), "did you mean 'antennas'"),
+        (study_tables(curves=curves("antennas", 2, 2.0)), "is given twice"),
+        (study_tables(curves=curves("helpers.user_distance", 1)), "is swept already"),
+        (study_tables("devices.harvester", ["linear"]), "may be one of the curves"),
+        (study_tables("user.position.x"), "needs a position written as [x, y]"),
+        (study_tables("snr_gap", [2], method="ellipsoid"), "snr_gap"),
+        (study_tables(schemes=["local-only+equal-time"]), "contradicts itself"),
         (study_tables(values=[]), "sweep.values: is empty"),
         (study_tables(values=[1, "3 W"]), "sweep.values: '3 W': 'W' is the unit of a power"),
         (study_tables(values=[1, "100 cm"]), "is given twice"),

@@ -1,6 +1,7 @@
 """Workers, clusters, interruptions and folders: the table is the same, and nothing is lost."""
 
 import errno
+import importlib
 import json
 import os
 import pty
@@ -17,7 +18,18 @@ from support import study_tables
 import wpmec_pyomo as wp
 
 STUDY = study_tables(values=range(1, 31), draws=700)
-TABLES = ("results.csv", "summary.csv")
+TABLES = ("results.csv", "summary.csv", "nodes.csv", "cross_check.csv")
+WITH_CURVES = study_tables(draws=21, curves={"parameter": "antennas", "values": [2, 3]})
+POLICY = """
+import random
+import shares
+import wpmec_pyomo as wp
+
+def mine(scenario):
+    slots = [[scenario.block_duration * shares.SLOT] * 3] * 3
+    beam = scenario.energy_channels[:1].T
+    return wp.Allocation([2000 * random.random()] * 4, slots, factor=beam * 300)
+"""
 
 
 def tables_in(folder):
@@ -33,6 +45,35 @@ def reference(tmp_path_factory):
 def command(tmp_path):
     (tmp_path / "study.json").write_text(json.dumps(STUDY))
     return ["sweep", tmp_path / "study.json", "--out", tmp_path / "out"]
+
+
+@pytest.fixture
+def policy_in_a_lost_file(tmp_path, monkeypatch):
+    """Workers cannot import its module or that module's neighbour."""
+    files = {tmp_path / "own.py": POLICY, tmp_path / "shares.py": "SLOT = 0.3"}
+    for path, text in files.items():
+        path.write_text(text)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    mine = importlib.import_module("own").mine
+    for path in files:
+        path.unlink()
+    yield {"policies": {"mine": mine}, "cross_checks": 1}
+    del sys.modules["own"], sys.modules["shares"]
+
+
+@pytest.fixture
+def with_policy(tmp_path, policy_in_a_lost_file):
+    found = wp.sweep(WITH_CURVES, tmp_path / "here", workers=1, **policy_in_a_lost_file)
+    assert found.ok
+    return tables_in(found.folder)
+
+
+def test_two_workers_run_a_random_policy_to_the_same_table(
+    tmp_path, policy_in_a_lost_file, with_policy
+):
+    found = wp.sweep(WITH_CURVES, tmp_path / "two", workers=2, **policy_in_a_lost_file)
+    assert tables_in(found.folder) == with_policy
 
 
 def wait_for(condition):
@@ -81,7 +122,7 @@ def test_a_stopped_run_resumes_to_the_same_table(wpmec, command, reference, stop
     assert tables_in(command[-1]) == reference
 
 
-@pytest.mark.parametrize("room", [5, 31])
+@pytest.mark.parametrize("room", [5, 32, 36])
 def test_a_full_disk_loses_no_finished_chunk(wpmec, refused, command, reference, monkeypatch, room):
     flushes = iter(range(room))
 
@@ -92,12 +133,13 @@ def test_a_full_disk_loses_no_finished_chunk(wpmec, refused, command, reference,
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fill_up)
         refused([*command, "--workers", 1], "No space left", "run the same command to resume")
-    assert len(chunks(command[-1])) == room - 1
+    assert len(chunks(command[-1])) == min(room - 2, 30)
     assert not list(command[-1].rglob("*partial"))
     flushes = iter(range(1000))
     monkeypatch.setattr(os, "fsync", fill_up)
     assert wpmec(*command, "--workers", 1).status == 0
-    assert next(flushes) == (31 - room) + 5  # The missing chunks, three tables and two plots
+    # The trial write and the record, the missing chunks, then five tables, two plots and the record
+    assert next(flushes) == 2 + max(32 - room, 0) + 8
     assert tables_in(command[-1]) == reference
 
 
@@ -126,7 +168,7 @@ def contents(folder):
 
 @pytest.mark.parametrize(
     ("change", "what"),
-    [({"draws": 9}, "draws"), ({"seed": 2}, "scenario"), ({"solver": "scs"}, "method")],
+    [({"tolerance": 1e-3}, "tolerance"), ({"seed": 2}, "scenario"), ({"solver": "scs"}, "method")],
 )
 def test_a_folder_with_another_study_is_left_alone(tmp_path, change, what):
     wp.sweep(study_tables(), tmp_path, workers=1, cross_checks=0)
@@ -147,14 +189,19 @@ def test_someone_elses_folder_is_left_alone(tmp_path, name):
 def test_the_folder_records_the_study_and_is_reused_when_it_is_only_respelt(tmp_path):
     first = wp.sweep(study_tables(values=[2]), tmp_path, workers=1, cross_checks=0)
     record = json.loads((tmp_path / "study.json").read_text())
-    assert (record["format_version"], record["study"]["values"]) == (1, [2])
+    assert (record["format_version"], record["study"]["values"]) == (2, [2])
     assert record["versions"]["wpmec-pyomo"] == wp.__version__
     written = (tmp_path / "results.csv").stat().st_mtime_ns
-    assert wp.sweep(study_tables(values=["200 cm"]), tmp_path).results.equals(first.results)
+    assert wp.sweep(study_tables(values=["2e0 m"]), tmp_path).results.equals(first.results)
+    assert (tmp_path / "results.csv").stat().st_mtime_ns == written
+    again = wp.sweep(study_tables(values=["200 cm"]), tmp_path, cross_checks=0)
+    assert set(again.summary["value_unit"]) == {"cm"}
     assert (tmp_path / "results.csv").stat().st_mtime_ns == written
 
 
-def test_a_cluster_gives_the_same_table_even_if_a_worker_is_killed(wpmec, command, reference):
+def test_a_cluster_gives_the_same_table_even_if_a_worker_is_killed(
+    wpmec, command, reference, policy_in_a_lost_file, with_policy
+):
     from distributed import Client, LocalCluster
 
     def kill_one():
@@ -176,6 +223,8 @@ def test_a_cluster_gives_the_same_table_even_if_a_worker_is_killed(wpmec, comman
             there, here = wp.sweep(small, scheduler=client), wp.sweep(small, workers=1)
             assert there.results.equals(here.results)
             assert client.status == "running"
+            on_cluster = wp.sweep(WITH_CURVES, "there", scheduler=client, **policy_in_a_lost_file)
+    assert tables_in(on_cluster.folder) == with_policy
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(refused, command):

@@ -1,59 +1,69 @@
-"""Study files: a scenario with a [sweep] table, read into one description for each value."""
+"""Study files: a scenario with a [sweep] table, read into a point for each value and curve."""
 
-import re
-from collections.abc import Mapping
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
+from wpmec_pyomo.files import _parameters as parameters
+from wpmec_pyomo.files._parameters import TASK_BITS, Value
 from wpmec_pyomo.files._scenarios import ScenarioDocument, Source, Tables
-from wpmec_pyomo.physics._schemes import PAPER_SCHEMES
+from wpmec_pyomo.physics._schemes import PAPER_SCHEMES, SCHEME_NAMES, scheme_named
 from wpmec_pyomo.results._settings import read_tolerance
 from wpmec_pyomo.scenario import _values as values
-from wpmec_pyomo.scenario._description import DEVICE_KEYS, SYSTEM_KEYS, Description
-from wpmec_pyomo.scenario._errors import (
-    Mistakes,
-    ScenarioError,
-    located,
-    require_choice,
-    shown,
-    suggestion,
-)
-from wpmec_pyomo.scenario._limits import (
-    MAX_DRAWS,
-    MAX_HELPERS,
-    MAX_SWEEP_VALUES,
-    require_at_most,
-)
-from wpmec_pyomo.scenario._parsing import FADING_KEYS, FILE_TABLES, TOP_KEYS
+from wpmec_pyomo.scenario._description import Description
+from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located, shown
+from wpmec_pyomo.scenario._limits import MAX_DRAWS, MAX_SWEEP_VALUES, require_at_most
+from wpmec_pyomo.scenario._parsing import FILE_TABLES, TOP_KEYS
+from wpmec_pyomo.scenario._task import Task, read_task
 
-_SWEEP_KEYS = ("parameter", "values", "draws", "schemes", "method", "solver", "tolerance")
-_COUNTS = ("antennas", "helpers", "seed")
-_NODE_KEYS = (*DEVICE_KEYS, "transmitter_distance", "angle")
-_PARAMETERS = (
-    *SYSTEM_KEYS,
-    *_COUNTS,
-    *(f"fading.{key}" for key in FADING_KEYS),
-    *(f"devices.{key}" for key in DEVICE_KEYS),
-    *(f"user.{key}" for key in _NODE_KEYS),
-    *(f"helpers.{key}" for key in (*_NODE_KEYS, "user_distance", "link_gain")),
-    *(f"{table}.gain" for table in FILE_TABLES),
-)
+VALUE, CURVE = "value", "curve"
+_AXIS_KEYS = ("parameter", "values")
+_SWEEP_KEYS = (*_AXIS_KEYS, "curves", "draws", "schemes", "method", "solver", "tolerance")
+_PATHS = {VALUE: "sweep", CURVE: "sweep.curves"}
+
+
+class Axis(NamedTuple):
+    parameter: str
+    given: list[Any]
+    unit: str
+
+
+class Point(NamedTuple):
+    values: dict[str, Value]
+    """On each of the study's axes, in SI units."""
+    typed: dict[str, Value]
+    """The same, in the unit of each axis."""
+    task: Task | None
+    describe: Callable[[], Description]
+    """A description is not kept, because each may hold its own copy of a channel file."""
+
+    @property
+    def label(self) -> str:
+        """How the point's rows begin."""
+        return "".join(f"{value}," for value in self.values.values())
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    parameter: str
-    values: tuple[float, ...]
-    """In SI units."""
-    descriptions: tuple[Description, ...]
+    axes: dict[str, Axis]
+    """Under the names of their columns, VALUE and CURVE. A study may lack either or both."""
+    points: tuple[Point, ...]
     draws: int
-    schemes: tuple[str, ...]
+    schemes: tuple[str, ...] = PAPER_SCHEMES
     method: str | None = None
     solver: str | None = None
     tolerance: float | None = None
     label: str = ""
     """The file's name, for messages."""
+
+    @property
+    def least(self) -> str | None:
+        """The key whose least value is sought, in a study of tasks."""
+        task = self.points[0].task
+        return task.least if task else None
 
 
 def load_study(source: Source, draws: int | None = None, seed: int | None = None) -> Study:
@@ -68,106 +78,115 @@ def _study(document: ScenarioDocument, draws: int | None, seed: int | None) -> S
     table = values.read_table(top.get("sweep", {}), "sweep", _SWEEP_KEYS, mistakes)
     if draws is not None:
         table["draws"] = draws
-    for key in ("parameter", "values"):
-        if key not in table:
-            mistakes.add(f"sweep.{key}: missing; a study needs [sweep] with parameter and values")
-    read: dict[str, Any] = {"schemes": PAPER_SCHEMES}
+    axes = _axes(table, mistakes)
+    read: dict[str, Any] = {}
     for key, given in table.items():
-        with mistakes.at(f"sweep.{key}"):
-            read[key] = _entry(key, given)
-
-    points: dict[float, Description] = {}
-    parameter = read.get("parameter", "")
-    stage = "before_files" if parameter.startswith(FILE_TABLES) else "after_files"
-    for given in read.get("values", []) if parameter else []:
+        if key not in (*_AXIS_KEYS, "curves"):
+            with mistakes.at(f"sweep.{key}"):
+                read[key] = _entry(key, given)
+    points: dict[str, Point] = {}
+    recorded = None
+    for chosen in product(*(axis.given for axis in axes.values())):
         with mistakes.at():
-            with located(f"sweep.values: {shown(given)}"):
-                _number(parameter, given, 1.0)
-            change = {stage: partial(_assign, parameter, given)}
-            description = document.describe(seed=seed, **change)
-            if (value := _number(parameter, given, description.bandwidth)) in points:
-                raise ScenarioError(f"sweep.values: {shown(given)} is given twice")
-            points[value] = description
-    if not (parameter and "values" in read):
-        with mistakes.at():
-            document.describe(seed=seed)
-    recorded = next((description.recorded_draws for description in points.values()), None)
+            point, recorded = _point(document, seed, axes, dict(zip(axes, chosen, strict=True)))
+            if points.setdefault(point.label, point) is not point:
+                raise ScenarioError(f"sweep: {' with '.join(map(shown, chosen))} is given twice")
     if "draws" not in table and not recorded:
-        mistakes.add("sweep.draws: missing")
+        needs = "a study needs [sweep] with parameter, values and draws, or with draws alone"
+        mistakes.add("sweep.draws: missing" if table else f"sweep.parameter: missing; {needs}")
     elif recorded and read.setdefault("draws", recorded) > recorded:
         mistakes.add(f"sweep.draws: is {read['draws']}, but the file records only {recorded}")
     mistakes.raise_any()
-    read.update(values=tuple(points), descriptions=tuple(points.values()))
-    return Study(**read, label=document.label)
+    return Study(axes, tuple(points.values()), **read, label=document.label)
+
+
+def _axes(table: dict[str, Any], mistakes: Mistakes) -> dict[str, Axis]:
+    tables, axes = {}, {}
+    if any(key in table for key in _AXIS_KEYS):
+        tables[VALUE] = table
+    if "curves" in table:
+        tables[CURVE] = values.read_table(table["curves"], _PATHS[CURVE], _AXIS_KEYS, mistakes)
+    for column, own in tables.items():
+        with mistakes.at():
+            axes[column] = _axis(own, column)
+    if len({axis.parameter for axis in axes.values()}) < len(axes):
+        mistakes.add(f"sweep.curves.parameter: {axes.pop(CURVE).parameter} is swept already")
+    with located("sweep.curves"):
+        count = math.prod(len(axis.given) for axis in axes.values())
+        require_at_most(count, MAX_SWEEP_VALUES, "values over all curves")
+    return axes
+
+
+def _axis(table: dict[str, Any], column: str) -> Axis:
+    path, mistakes = _PATHS[column], Mistakes()
+    for key in _AXIS_KEYS:
+        if key not in table:
+            mistakes.add(f"{path}.{key}: missing; parameter and values go together")
+    mistakes.raise_any()
+    with mistakes.at(f"{path}.parameter"):
+        parameter = parameters.read_parameter(table["parameter"])
+    with mistakes.at(f"{path}.values"):
+        listed = _filled_list(table["values"])
+    mistakes.raise_any()
+    for given in listed:
+        with mistakes.at(f"{path}.values: {shown(given)}"):
+            value = parameters.read_value(parameter, given)
+            if column == VALUE and (isinstance(value, str) or value == math.inf):
+                raise ScenarioError("has no place on an axis, but may be one of the curves")
+    mistakes.raise_any()
+    return Axis(parameter, listed, parameters.typed_unit(parameter, listed))
+
+
+def _point(
+    document: ScenarioDocument, seed: int | None, axes: dict[str, Axis], chosen: dict[str, Any]
+) -> tuple[Point, int | None]:
+    """With the number of draws that its files record."""
+
+    def change(top: Tables, is_before_files: bool) -> None:
+        for column in sorted(axes, key=lambda c: parameters.precedence(axes[c].parameter)):
+            if axes[column].parameter.startswith(FILE_TABLES) == is_before_files:
+                with located(f"{_PATHS[column]}.parameter"):
+                    parameters.assign(axes[column].parameter, chosen[column], top)
+
+    stages = {"before_files": True, "after_files": False}
+    changes = {stage: partial(change, is_before_files=flag) for stage, flag in stages.items()}
+    describe = partial(document.describe, seed=seed, **changes)
+    description = describe()
+    in_si, typed, top = {}, {}, values.read_table(document.tables, "", TOP_KEYS, Mistakes())
+    for column, (parameter, _, unit) in axes.items():
+        in_si[column] = parameters.read_value(parameter, chosen[column], description.bandwidth)
+        typed[column] = parameters.in_unit(parameter, in_si[column], unit, description.bandwidth)
+        if parameter == TASK_BITS:
+            parameters.assign(parameter, chosen[column], top)
+    task = read_task(top["task"]) if "task" in top else None
+    for column, axis in axes.items():
+        if task and axis.parameter == task.least:
+            raise ScenarioError(
+                f"{_PATHS[column]}.parameter: {task.least} has no effect, as [task] seeks its "
+                f"least value; vary {TASK_BITS} or another key"
+            )
+    return Point(in_si, typed, task, describe), description.recorded_draws
+
+
+def _filled_list(given: object) -> list[Any]:
+    if not (listed := values.read_list(given)):
+        raise ScenarioError("is empty")
+    require_at_most(len(listed), MAX_SWEEP_VALUES, "values")
+    return listed
 
 
 def _entry(key: str, given: Any) -> Any:
     match key:
-        case "parameter":
-            name = re.sub(r"\[(\d+)\]", r".\1", values.plain_key(values.read_text(given)))
-            if re.sub(r"^helpers\.\d{1,6}\.", "helpers.", name) not in _PARAMETERS:
-                whole = [known for known in _PARAMETERS if known.endswith(f".{name}")]
-                hint = f"write {' or '.join(whole)}" if whole else suggestion(name, _PARAMETERS)
-                raise ScenarioError(f"{shown(given)} is not a numeric key; {hint}")
-            return name
         case "draws":
             require_at_most(count := values.read_count(given, least=1), MAX_DRAWS, "draws")
             return count
         case "tolerance":
             return read_tolerance(given)
-        case "method" | "solver":
-            return values.read_text(given)
-    listed = values.read_list(given)
-    if not listed:
-        raise ScenarioError("is empty")
-    require_at_most(len(listed), MAX_SWEEP_VALUES, "values")
-    if key == "values":
-        return listed
-    names = [values.plain_key(name).replace("_", "-") for name in listed]
-    chosen = {require_choice("scheme", name, PAPER_SCHEMES) for name in names}
-    return tuple(scheme for scheme in PAPER_SCHEMES if scheme in chosen)
+        case "schemes":
+            names = (values.plain_key(name).replace("_", "-") for name in _filled_list(given))
+            return tuple(sorted({scheme_named(name).name for name in names}, key=_scheme_order))
+    return values.read_text(given)
 
 
-def _number(parameter: str, given: object, bandwidth: float) -> float:
-    if parameter in _COUNTS:
-        return values.read_count(given, least=int(parameter == "antennas"))
-    return values.read_quantity(parameter.rpartition(".")[2], given, bandwidth)
-
-
-def _assign(parameter: str, given: object, top: Tables) -> None:
-    *path, key = parameter.split(".")
-    helpers = top.get("helpers", [])
-    if not isinstance(helpers, list | tuple):
-        return  # The parser reports it.
-    if parameter.startswith("helpers") and not helpers:
-        raise ScenarioError(f"sweep.parameter: {parameter} needs at least one [[helpers]] table")
-    if parameter == "helpers":
-        with located("sweep.values"):
-            require_at_most(count := values.read_count(given), MAX_HELPERS, "helpers")
-        top["helpers"] = [helpers[k % len(helpers)] for k in range(count)]
-    elif not path:
-        top[key] = given
-    elif path[0] == "helpers":
-        if path[1:] and not 1 <= int(path[1]) <= len(helpers):
-            raise ScenarioError(f"sweep.parameter: the helpers are 1 to {len(helpers)}")
-        top["helpers"] = [
-            _with(helper, key, given) if not path[1:] or int(path[1]) == k else helper
-            for k, helper in enumerate(helpers, 1)
-        ]
-    else:
-        nodes = [top.get("user", {}), *helpers]
-        if path[0] == "devices" and all(_has(node, key) for node in nodes):
-            raise ScenarioError(
-                f"sweep.parameter: {parameter} has no effect, as every node sets it"
-            )
-        top[path[0]] = _with(top.get(path[0], {}), key, given)
-
-
-def _has(table: object, key: str) -> bool:
-    return isinstance(table, Mapping) and key in map(values.plain_key, table)
-
-
-def _with(table: object, key: str, given: object) -> object:
-    if not isinstance(table, Mapping):
-        return table
-    return {k: v for k, v in table.items() if values.plain_key(k) != key} | {key: given}
+def _scheme_order(name: str) -> tuple[int, list[int]]:
+    return name.count("+"), [SCHEME_NAMES.index(part) for part in name.split("+")]

@@ -5,7 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wpmec_pyomo.studies._agreement import label
-from wpmec_pyomo.studies.plots._style import add_legend, axes_or_new, line_style
+from wpmec_pyomo.studies.plots._style import (
+    add_legend,
+    axes_or_new,
+    line_style,
+    next_variant,
+    unused_label,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,15 +24,16 @@ def plot_profile(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
     seconds = (table["build_seconds"] + table["solve_seconds"]).where(table["status"] == "optimal")
     ratios = seconds / seconds.groupby(table["draw"]).transform("min")
     end = 2 * np.nanmax(ratios.to_numpy(), initial=1.0)
+    variant = next_variant(axes)
     for index, (name, own) in enumerate(ratios.groupby(_labels(table), sort=False)):
         steps = np.sort(own.dropna().to_numpy())
         shares = np.append(np.arange(len(steps) + 1), len(steps)) / len(own)
-        style = line_style(index) | {"markevery": (0.02 * index, 0.15)}
-        axes.step([1, *steps, end], shares, where="post", label=name, **style)
-    axes.set(xscale="log", xlim=(0.9, end), ylim=(-0.03, 1.03))
+        style = line_style(index, variant) | {"markevery": (0.02 * index, 0.15)}
+        axes.step([1, *steps, end], shares, where="post", label=unused_label(axes, name), **style)
+    axes.set(xscale="log", xlim=(0.9, max(end, axes.dataLim.xmax)), ylim=(-0.03, 1.03))
     axes.set_xlabel("Time as a multiple of the fastest method's")
     axes.set_ylabel("Share of draws certified")
-    add_legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=4, frameon=False)
+    add_legend(axes)
     return axes
 
 
@@ -38,13 +45,18 @@ def plot_convergence(convergence: "pd.DataFrame", ax: "Axes | None" = None) -> "
     axes = axes_or_new(ax)
     lower = convergence["lower_bound"].astype(float).fillna(convergence["best_bits"])
     gaps = (1 - lower / convergence["upper_bound"]).fillna(0).clip(lower=1e-13)
+    variant, notes = next_variant(axes), set()
     for index, (name, own) in enumerate(gaps.groupby(_labels(convergence), sort=False)):
-        style = line_style(index) | {"markevery": 0.1 if len(own) > 30 else None}
-        axes.plot(convergence["iteration"][own.index] + (name == "dual"), own, label=name, **style)
+        style = line_style(index, variant) | {"markevery": 0.1 if len(own) > 30 else None}
+        steps = (convergence["iteration"][own.index] + (name == "dual")).clip(lower=1)
+        if len(own) == 1:
+            name, style["linestyle"] = f"{name} (final gap only)", "none"
+            notes.add("A lone marker is a solver that reports only its end")
+        axes.plot(steps, own, label=unused_label(axes, name), **style)
     if len(gaps):
         axes.set(xscale="log", yscale="log")
     axes.set(xlabel="Iterations", ylabel="Relative gap")
-    add_legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=4, frameon=False)
+    add_legend(axes, "".join(notes))
     return axes
 
 

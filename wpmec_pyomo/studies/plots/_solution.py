@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.scenario._units import engineering
+from wpmec_pyomo.studies.plots._fonts import legible
 from wpmec_pyomo.studies.plots._style import BLUE, ORANGE, SKY, axes_or_new
 
 if TYPE_CHECKING:
@@ -15,6 +17,9 @@ if TYPE_CHECKING:
 _MOST_LABELS = 40
 _OFFLOAD = {"color": ORANGE, "hatch": "///", "edgecolor": "black", "linewidth": 0.4}
 _COMPUTE = {"color": SKY, "edgecolor": "black", "linewidth": 0.4}
+_EMPTY = {"color": "white", "edgecolor": "black", "linewidth": 0.6}
+_STORED = {"color": "0.85", "hatch": "...", "edgecolor": "black", "linewidth": 0.4}
+_CIRCUITS = {"color": "0.2", "edgecolor": "black", "linewidth": 0.4}
 _DOWNLOAD = {"color": BLUE, "hatch": "xxx", "edgecolor": "black", "linewidth": 0.4}
 
 
@@ -23,14 +28,19 @@ def solution_figure_size(solution: Solution) -> tuple[float, float]:
 
 
 def plot_timeline(solution: Solution, ax: "Axes | None" = None) -> "Axes":
-    """What each node does through the block."""
+    """What each node does through the block. A radio may be on for only a part of its slot."""
     axes = _node_axes(solution, ax, "Time", "s")
     own = [0, solution.scenario.block_duration * (solution.bits[0] > 0), 0]
     slots = np.vstack([own, solution.slots * (solution.bits[1:, None] > 0)])
-    starts = slots.cumsum(axis=1) - slots
+    starts, busy = slots.cumsum(axis=1) - slots, slots.copy()
+    if solution.scenario.circuit_power.any():
+        busy[1:, ::2] = solution.airtimes
     styles = {"offload": _OFFLOAD, "compute": _COMPUTE, "download": _DOWNLOAD}
     for i, (name, style) in enumerate(styles.items()):
-        axes.barh(range(len(slots)), slots[:, i], 0.6, starts[:, i], label=name, **style)
+        axes.barh(range(len(slots)), busy[:, i], 0.6, starts[:, i], label=name, **style)
+    if (silent := slots - busy > 1e-6 * slots).any():
+        lefts, rows = (starts + busy)[silent], silent.nonzero()[0]
+        axes.barh(rows, (slots - busy)[silent], 0.6, lefts, label="radio off", **_EMPTY)
     for k in solution.idle_helpers if len(slots) <= _MOST_LABELS else ():
         axes.annotate("idle", (0, k), (4, 0), textcoords="offset points", va="center", color="0.3")
     axes.set_xlim(0, solution.scenario.block_duration)
@@ -51,14 +61,29 @@ def plot_bits(solution: Solution, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_energy(solution: Solution, ax: "Axes | None" = None) -> "Axes":
-    """What each node harvests, beside what it spends."""
+    """What each node harvests and has stored, beside what it spends."""
     axes, rows = _node_axes(solution, ax, "Energy", "J"), np.arange(len(solution.bits))
-    computing = solution.computing_energy
-    outline = {"color": "white", "edgecolor": "black", "linewidth": 0.8}
-    axes.barh(rows - 0.18, solution.harvested_energy, 0.32, label="harvested", **outline)
-    axes.barh(rows + 0.18, computing, 0.32, label="computing", **_COMPUTE)
-    axes.barh(rows + 0.18, solution.transmit_energy, 0.32, computing, label="sending", **_OFFLOAD)
-    axes.set_xlim(0, 1.05 * solution.harvested_energy.max() or 1)
+    stored, circuits = solution.scenario.stored_energy, solution.circuit_energy
+    income = [("harvested", solution.harvested_energy, _EMPTY)]
+    income += [("stored", stored, _STORED)] * bool(stored.any())
+    spending = [
+        ("computing", solution.computing_energy, _COMPUTE),
+        ("sending", solution.transmit_energy - circuits, _OFFLOAD),
+    ]
+    spending += [("circuits", circuits, _CIRCUITS)] * bool(solution.scenario.circuit_power.any())
+    for offset, bars in ((-0.18, income), (0.18, spending)):
+        left = np.zeros(len(rows))
+        for name, joules, style in bars:
+            axes.barh(rows + offset, joules, 0.32, left, label=name, **style)
+            left = left + joules
+    used = np.maximum(solution.harvested_energy, left).max()
+    had = solution.harvested_energy + stored
+    # A large battery would shrink every other bar to nothing, so its own is cut and labelled.
+    end = 1.05 * (min(had.max(), 2 * used) or had.max()) or 1
+    for k in np.flatnonzero(had > end) if len(rows) <= _MOST_LABELS else ():
+        text, box = f"{engineering(stored[k], 'J')} →", {"color": "white", "pad": 0.5}
+        axes.text(0.99 * end, k - 0.18, text, ha="right", va="center", size="x-small", bbox=box)
+    axes.set_xlim(0, end)
     _legend_above(axes)
     return axes
 
@@ -78,8 +103,10 @@ def _node_axes(solution: Solution, ax: Any, quantity: str, unit: str) -> Any:
 
     axes, labels = axes_or_new(ax), solution.scenario.labels
     rows = range(0, len(labels), -(-len(labels) // _MOST_LABELS))
-    names = [textwrap.fill(labels[k], 20, max_lines=2, placeholder="…") for k in rows]
-    axes.set_yticks(rows, names, parse_math=False)
+    numbered = [f"helper {k}" if k else "user" for k in rows]
+    names, families = legible(axes, [labels[k] for k in rows], numbered)
+    names = [textwrap.fill(name, 20, max_lines=2, placeholder="…") for name in names]
+    axes.set_yticks(rows, names, parse_math=False, fontfamily=families)
     axes.set_ylim(len(labels) - 0.5, -0.5)
     axes.set_xlabel(quantity)
     axes.xaxis.set_major_locator(MaxNLocator(4))
@@ -90,4 +117,5 @@ def _node_axes(solution: Solution, ax: Any, quantity: str, unit: str) -> Any:
 
 def _legend_above(axes: Any) -> None:
     style = {"frameon": False, "fontsize": "small", "columnspacing": 1, "borderaxespad": 0}
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, **style)
+    columns = 4 if len(axes.containers) == 4 else 3
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **style)

@@ -1,65 +1,107 @@
-"""Plots of the tables of a sweep."""
+"""Plots of the summary of a sweep."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from wpmec_pyomo.physics._schemes import PAPER_SCHEMES
-from wpmec_pyomo.studies.plots._style import add_legend, axes_or_new, line_style
+import numpy as np
+
+from wpmec_pyomo.files._parameters import in_unit
+from wpmec_pyomo.studies.plots._labels import axis_label
+from wpmec_pyomo.studies.plots._series import (
+    finish_legend,
+    first_text,
+    measure_name,
+    spans_decades,
+    styled_lines,
+    typed_unit_of,
+)
+from wpmec_pyomo.studies.plots._style import (
+    axes_or_new,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_AXIS_LABELS = {
-    "block_duration": "Block duration (s)",
-    "max_power": "Transmit power (W)",
-    "bandwidth": "Bandwidth (Hz)",
-    "result_ratio": "Result bits per task bit",
-    "antennas": "Number of antennas",
-    "helpers": "Number of helpers",
-    "seed": "Seed",
-    "harvest_efficiency": "Harvest efficiency",
-    "capacitance": "Switched capacitance (J/(cycle·Hz²))",
-    "cycles_per_bit": "CPU cycles per bit",
-    "noise_power": "Noise power (W)",
-    "transmitter_distance": "Distance from the transmitter (m)",
-    "user_distance": "Distance from the user (m)",
-    "link_gain": "Link power gain",
-    "angle": "Angle (rad)",
-    "reference_gain": "Power gain at 1 m",
-    "exponent": "Path-loss exponent",
-    "rician_factor": "Rician factor",
-    "gain": "Power gain on the file's values",
-}
-_OWNERS = {"helpers": "Helpers", "user": "User"}
+_MOST_MARKERS = 16
 
 
-def axis_label(parameter: str) -> str:
-    *path, key = parameter.split(".")
-    text = _AXIS_LABELS.get(key, key)
-    owner = f"Helper {path[1]}" if len(path) > 1 else _OWNERS.get(path[0]) if path else None
-    return f"{owner}: {text[0].lower()}{text[1:]}".replace("cPU", "CPU") if owner else text
+def plot_sweep(
+    summary: "pd.DataFrame", ax: "Axes | None" = None, *, label: str | None = None
+) -> "Axes":
+    """The means of a sweep's summary against the swept value, with 95 % bands.
+
+    `label` goes before each line's name, to tell two studies on the same axes apart.
+    """
+    axes, of_tasks = axes_or_new(ax), "mean_least" in summary
+    _draw_means(axes, summary, "mean_least" if of_tasks else "mean_bits", label)
+    name = measure_name(summary)
+    axes.set_ylabel(f"Mean {name}", parse_math=False)
+    heights = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in axes.lines)])
+    if spans_decades(heights):
+        axes.set_yscale("log")
+    elif axes.lines and axes.get_yscale() == "linear":
+        _reach_zero(axes)
+    notes = []
+    if uncertified := int(summary["uncertified"].sum()) if "uncertified" in summary else 0:
+        notes.append(f"{uncertified:,} solves not certified")
+    if "impossible_share" in summary and (share := summary["impossible_share"].max()) > 0:
+        notes.append(f"Without impossible draws (up to {100 * share:.3g} %)")
+    finish_legend(axes, summary, notes)
+    return axes
 
 
-def plot_sweep(summary: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
-    """Mean bits against the swept value, with 95 % bands, from a sweep's summary table."""
+def plot_impossible(
+    summary: "pd.DataFrame", ax: "Axes | None" = None, *, label: str | None = None
+) -> "Axes":
+    """The share of the draws in which a sweep's task is proved impossible."""
+    axes = axes_or_new(ax)
+    _draw_means(axes, summary.drop(columns=["ci_low", "ci_high"]), "impossible_share", label)
+    axes.set(ylabel="Share of impossible draws", ylim=(-0.03, 1.03))
+    finish_legend(axes, summary, [])
+    return axes
+
+
+def _draw_means(axes: Any, summary: "pd.DataFrame", column: str, label: str | None) -> None:
+    """Without a swept value, each line is one point with its interval."""
+    is_swept, has_bands = "value" in summary, "ci_low" in summary
+    if is_swept:
+        summary = summary.assign(x=_value_axis(axes, summary))
+    else:
+        axes.set_xticks([])
+        axes.set_xmargin(0.15)
+    for rows, style in styled_lines(axes, summary, summary, label):
+        rows = rows.sort_values("x") if is_swept else rows.assign(x=len(axes.lines))
+        if has_bands:
+            # No mean is negative, though Student's interval may reach below zero.
+            band = rows["x"], rows["ci_low"].clip(lower=0), rows["ci_high"]
+            if len(rows) > 1:
+                axes.fill_between(*band, color=style["color"], alpha=0.2, linewidth=0)
+            else:
+                axes.vlines(*band, color=style["color"], linewidth=1)
+        axes.plot(rows["x"], rows[column], markevery=-(-len(rows) // _MOST_MARKERS), **style)
+
+
+def _value_axis(axes: Any, summary: "pd.DataFrame") -> "pd.Series":
+    """Label and scale the x axis. A second study takes the unit that the first one gave it."""
     from matplotlib.ticker import MaxNLocator
 
-    axes = axes_or_new(ax)
-    for scheme, rows in summary.sort_values("value", kind="stable").groupby("scheme", sort=False):
-        style = line_style(PAPER_SCHEMES.index(scheme) if scheme in PAPER_SCHEMES else 3)
-        band = {"color": style["color"], "alpha": 0.25, "linewidth": 0}
-        axes.fill_between(rows["value"], rows["ci_low"], rows["ci_high"], **band)
-        axes.plot(rows["value"], rows["mean_bits"], label=str(scheme), **style)
-    parameter = (
-        str(summary["parameter"].iloc[0]) if "parameter" in summary and len(summary) else "Value"
-    )
-    axes.set_xlabel(axis_label(parameter), parse_math=False)
-    axes.set_ylabel("Mean computed bits per block (bit)")
-    if 0 < 100 * summary["value"].min() <= summary["value"].max():
+    parameter, unit = first_text(summary, "parameter") or "value", typed_unit_of(summary, "value")
+    typed = summary.get("typed_value", summary["value"])
+    earlier = vars(axes).get("_wpmec_axis", ()) if axes.lines else ()
+    if earlier and earlier[0] == parameter and earlier[1] != unit and "/Hz" not in earlier[1]:
+        unit = earlier[1]
+        typed = summary["value"].map(lambda value: in_unit(parameter, value, unit))
+    axes._wpmec_axis = parameter, unit
+    axes.set_xlabel(axis_label(parameter, unit), parse_math=False)
+    if spans_decades(typed) and not unit.startswith("dB"):
         axes.set_xscale("log")
-    elif (summary["value"] % 1 == 0).all():
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    axes.set_ylim(bottom=0)
-    uncertified = int(summary["uncertified"].sum()) if "uncertified" in summary else 0
-    add_legend(axes, title=f"{uncertified:,} solves not certified" if uncertified else None)
-    return axes
+    elif axes.get_xscale() == "linear" and (typed % 1 == 0).all():
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    return typed
+
+
+def _reach_zero(axes: Any) -> None:
+    """Unlike a limit, this leaves the axis free to grow for lines that are added later."""
+    axes.lines[-1].sticky_edges.y.append(0)
+    axes.update_datalim([(0, 0)], updatex=False)
+    axes.autoscale_view(scalex=False)

@@ -1,96 +1,84 @@
-"""The unit of work in a sweep: a run of draws at one value, under every scheme."""
+"""The unit of work in a sweep: a run of draws at one point, under some schemes or one policy."""
 
 import threading
-from collections.abc import Iterator
+import time
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.files._studies import Study
-from wpmec_pyomo.methods._arrays import solve_arrays
-from wpmec_pyomo.methods._solve import solve_each
-from wpmec_pyomo.results._record import OPTIMAL
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.scenario._description import Description
-from wpmec_pyomo.scenario._scenario import draw
-from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.scenario._task import Task
 from wpmec_pyomo.scenario._version import package_version
+from wpmec_pyomo.studies.sweeps import _answers as answers
+from wpmec_pyomo.studies.sweeps._parts import Part, Rows, exact_sums
+from wpmec_pyomo.studies.sweeps._policies import Policy
 
-CSV_HEADER = "value,draw,scheme,status,total_bits,upper_bound,gap,user_bits\n"
-_COLUMNS = ("status", "total_bits", "upper_bound", "gap", "bits")
+SHORTEST, LONGEST = 8, 4096
 # A Dask worker runs several threads, but Pyomo and Ipopt are not safe in more than one.
 _ONE_AT_A_TIME = threading.Lock()
 
 
-class Place(NamedTuple):
-    point: int
-    """The position of the value in the study."""
-    draws: range
-
-
-class Task(NamedTuple):
+class Work(NamedTuple):
     """All that a worker needs: a seed and a few numbers, unless the draws are recorded."""
 
-    place: Place
-    value: float
+    label: str
     description: Description
-    settings: tuple[Settings, ...]
+    task: Task | None
+    draws: range
+    settings: Settings
+    keys: dict[str, str]
+    """The schemes or the policy by name, each with the key under which its rows are kept."""
+    policy: Policy | None
 
 
 class Chunk(NamedTuple):
-    """The arrays are draws × schemes."""
-
-    rows: bytes
-    total_bits: Array
-    upper_bound: Array
-    certified: Array
+    draws: range
+    parts: dict[str, Part]
+    """By key."""
+    policy: str | None
+    seconds: float
     version: str
 
 
-def chunk_length(study: Study, method: str) -> int:
-    """Under a second of work where that is possible. It does not depend on the workers."""
+def chunk_length(description: Description, task: Task | None, method: str) -> int:
+    """Under a second of work where that is possible."""
     if method != "dual":
-        return 8
-    work = max(len(d.nodes) ** 2 * max(len(d.nodes), d.antennas) for d in study.descriptions)
-    return int(np.clip(2 ** (21 - work.bit_length()), 1, 4096))
-
-
-def places(study: Study, length: int) -> Iterator[Place]:
-    for point in range(len(study.values)):
-        for first in range(0, study.draws, length):
-            yield Place(point, range(first, min(first + length, study.draws)))
+        return SHORTEST
+    nodes = len(description.nodes)
+    work = nodes**2 * max(nodes, description.antennas) * (8 if task else 1)
+    return int(np.clip(2 ** (21 - work.bit_length()), 1, LONGEST))
 
 
 @cache
-def _thread_pools(method: str) -> Any:
+def _thread_pools(needs_kernel: bool) -> Any:
     """The libraries are looked up once, so those that the method loads must be there first."""
     from threadpoolctl import ThreadpoolController
 
-    if method == "dual":
+    if needs_kernel:
         from wpmec_pyomo.dual._fast import load_kernel
 
         load_kernel()
     return ThreadpoolController()
 
 
-def run_task(task: Task) -> tuple[Place, Chunk]:
+def run_work(work: Work) -> Chunk:
+    pools = _thread_pools(work.settings.method == "dual" or work.policy is not None)
     # One BLAS thread gives the same digits everywhere, and leaves the cores to other workers.
-    with _ONE_AT_A_TIME, _thread_pools(task.settings[0].method).limit(limits=1):
-        status, bits, bound, gap, loads = (np.stack(part, axis=1) for part in _solve(task))
-    labels = [f"{task.value!r},{d},{s.scheme}" for d in task.place.draws for s in task.settings]
-    columns = (part.ravel().tolist() for part in (status, bits, bound, gap, loads[..., 0]))
-    rows = "".join(map("%s,%s,%r,%r,%.3e,%.10g\n".__mod__, zip(labels, *columns, strict=True)))
-    return task.place, Chunk(rows.encode(), bits, bound, status == OPTIMAL, package_version())
+    with _ONE_AT_A_TIME, pools.limit(limits=1):
+        start = time.perf_counter()
+        drawn = answers.Drawn(work.description, work.draws)
+        parts = {key: _part(work, drawn, name) for name, key in work.keys.items()}
+    policy = work.policy.name if work.policy else None
+    return Chunk(work.draws, parts, policy, time.perf_counter() - start, package_version())
 
 
-def _solve(task: Task) -> list[list[Any]]:
-    """For each column, its values under each scheme."""
-    description, draws = task.description, task.place.draws
-    if task.settings[0].method == "dual":
-        (template,), channels = draw(description, draws[:1]), description.channels(draws)
-        arrays = [solve_arrays(template, *channels, s.scheme, s.tolerance) for s in task.settings]
-        return [[getattr(found, name) for found in arrays] for name in _COLUMNS]
-    scenarios = draw(description, draws)
-    solved = [solve_each(scenarios, settings) for settings in task.settings]
-    return [[[getattr(one, name) for one in each] for each in solved] for name in _COLUMNS]
+def _part(work: Work, drawn: answers.Drawn, name: str) -> Part:
+    if work.policy:
+        found = answers.of_policy(drawn, work.policy, work.settings.tolerance)
+    else:
+        found = answers.of_scheme(drawn, name, work.task, work.settings)
+    rows = Rows.written(work.label, work.draws, name, *found.columns)
+    kept = found.nodes[np.isfinite(rows.found)]
+    return Part(rows, exact_sums(kept.reshape(-1, found.nodes[0].size)), found.failure)

@@ -4,17 +4,16 @@ import math
 from typing import Any, NamedTuple
 
 from wpmec_pyomo.files._studies import Study
-from wpmec_pyomo.methods._solve import solve
+from wpmec_pyomo.methods._solve import solve_each
+from wpmec_pyomo.methods._table import require_able
+from wpmec_pyomo.results._record import OPTIMAL
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.scenario._errors import TooLargeError
-from wpmec_pyomo.scenario._scenario import draw
+from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._scenario import Scenario, draw
 from wpmec_pyomo.studies._agreement import under_bound
 
-COLUMNS = (
-    "value", "draw", "scheme", "total_bits", "upper_bound", "method", "solver",
-    "other_status", "other_bits", "difference", "verdict",
-)  # fmt: skip
 AGREE, DISAGREE, UNPROVED, SKIPPED = "agree", "disagree", "unproved", "skipped"
+_OTHERS = {"conic": "clarabel", "nlp": "ipopt"}
 
 
 class Pick(NamedTuple):
@@ -24,26 +23,52 @@ class Pick(NamedTuple):
 
 
 def sample(study: Study, size: int) -> list[Pick]:
-    """Spread evenly over values and draws, with the schemes in turn."""
-    cells, schemes = len(study.values) * study.draws, len(study.schemes)
+    """Spread evenly over points and draws, with the schemes in turn."""
+    cells, schemes = len(study.points) * study.draws, len(study.schemes)
     size = min(size, cells * schemes)
     return [Pick(*divmod(n * cells // size, study.draws), n % schemes) for n in range(size)]
 
 
+def columns(study: Study) -> tuple[str, ...]:
+    own = ("least", "lower_bound") if study.least else ("total_bits", "upper_bound")
+    other = ("other_status", "other_least" if study.least else "other_bits")
+    return (
+        *study.axes,
+        "draw",
+        "scheme",
+        *own,
+        "method",
+        "solver",
+        *other,
+        "difference",
+        "verdict",
+    )
+
+
 def cross_check(
-    study: Study, settings: Settings, pick: Pick, bits: float, bound: float
-) -> dict[str, Any]:
-    method, solver = ("nlp", "ipopt") if settings.method == "conic" else ("conic", "clarabel")
-    scheme = study.schemes[pick.scheme]
-    (scenario,) = draw(study.descriptions[pick.point], range(pick.draw, pick.draw + 1))
+    study: Study, settings: Settings, pick: Pick, found: float, bound: float
+) -> tuple[Any, ...]:
+    point, scheme = study.points[pick.point], study.schemes[pick.scheme]
+    (scenario,) = draw(point.describe(), range(pick.draw, pick.draw + 1))
+    own = (*point.values.values(), pick.draw, scheme, found, bound)
+    for method, solver in _OTHERS.items():
+        asked = Settings(method, solver, scheme, settings.tolerance)
+        if method != settings.method and _is_able(asked, scenario):
+            return (*own, method, solver, *_judged(scenario, asked, found, bound))
+    return (*own, "", "", SKIPPED, math.nan, math.nan, SKIPPED)
+
+
+def _is_able(settings: Settings, scenario: Scenario) -> bool:
     try:
-        other = solve(scenario, method, solver, scheme, settings.tolerance)
-    except TooLargeError:
-        found: tuple[Any, ...] = (SKIPPED, math.nan, math.nan, SKIPPED)
-    else:
-        consistent = under_bound(bits, other.upper_bound) and under_bound(other.total_bits, bound)
-        verdict = DISAGREE if not consistent else AGREE if other.status == "optimal" else UNPROVED
-        difference = abs(bits - other.total_bits) / (max(bits, other.total_bits) or 1.0)
-        found = (other.status, other.total_bits, difference, verdict)
-    own = (study.values[pick.point], pick.draw, scheme, bits, bound, method, solver)
-    return dict(zip(COLUMNS, own + found, strict=True))
+        require_able(settings, scenario)
+    except ScenarioError:
+        return False
+    return True
+
+
+def _judged(scenario: Scenario, asked: Settings, found: float, bound: float) -> tuple[Any, ...]:
+    (other,) = solve_each([scenario], asked)
+    consistent = under_bound(found, other.upper_bound) and under_bound(other.total_bits, bound)
+    verdict = DISAGREE if not consistent else AGREE if other.status == OPTIMAL else UNPROVED
+    difference = abs(found - other.total_bits) / (max(found, other.total_bits) or 1.0)
+    return other.status, other.total_bits, difference, verdict

@@ -1,6 +1,6 @@
-"""Where tasks run: in this process, in local processes, or on a Dask cluster.
+"""Where chunks are solved: in this process, in local processes, or on a Dask cluster.
 
-Only a few tasks are out at a time, so memory does not grow with the length of a study.
+Only a few chunks are out at a time, so memory does not grow with the length of a study.
 """
 
 import concurrent.futures
@@ -15,9 +15,9 @@ from itertools import islice
 from typing import Any
 
 from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.studies.sweeps._chunks import Chunk, Place, Task, run_task
+from wpmec_pyomo.studies.sweeps._chunks import Chunk, Work, run_work
 
-Run = Callable[[Iterator[Task]], Iterator[tuple[Place, Chunk]]]
+Run = Callable[[Iterator[Work]], Iterator[Chunk]]
 _CONNECT_SECONDS = 5
 _RESUME = "Finished chunks are saved; run the same command to resume"
 logger = logging.getLogger("wpmec_pyomo")
@@ -32,7 +32,7 @@ def default_workers() -> int:
 @contextmanager
 def local(workers: int) -> Iterator[Run]:
     if workers <= 1:
-        yield lambda tasks: map(run_task, tasks)
+        yield lambda work: map(run_work, work)
         return
     # Unlike multiprocessing, loky does not run the user's script again in each worker.
     import loky
@@ -44,16 +44,16 @@ def local(workers: int) -> Iterator[Run]:
         env=dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     )
 
-    def submit(task: Task) -> Any:
+    def submit(piece: Work) -> Any:
         with _interrupt_held():
-            return pool.submit(run_task, task)
+            return pool.submit(run_work, piece)
 
     def first_done(futures: set[Any]) -> set[Any]:
         with _interrupt_held():
             return concurrent.futures.wait(futures, 0.2, "FIRST_COMPLETED").done
 
     try:
-        yield lambda tasks: _windowed(tasks, submit, first_done, lambda: 2 * workers)
+        yield lambda work: _windowed(work, submit, first_done, lambda: 2 * workers)
     except concurrent.futures.BrokenExecutor:
         raise ChildProcessError(f"a worker died, perhaps out of memory. {_RESUME}") from None
     finally:
@@ -95,9 +95,7 @@ def cluster(scheduler: Any) -> Iterator[Run]:
     try:
         import distributed
     except ImportError:
-        raise ScenarioError(
-            'a cluster needs Dask; in the package\'s folder run pip install ".[cluster]"'
-        ) from None
+        raise ScenarioError('a cluster needs Dask; run pip install "dask[distributed]"') from None
     client = scheduler
     if not isinstance(scheduler, distributed.Client):
         try:
@@ -108,9 +106,9 @@ def cluster(scheduler: Any) -> Iterator[Run]:
                 "`dask scheduler`, and give the address that it prints"
             ) from None
 
-    def submit(task: Task) -> Any:
-        # A closure keeps Dask from looking inside the task for others to run.
-        return client.submit(lambda: run_task(task), key=f"wpmec-{os.urandom(12).hex()}")
+    def submit(piece: Work) -> Any:
+        # A closure keeps Dask from looking inside the work for tasks of its own.
+        return client.submit(lambda: run_work(piece), key=f"wpmec-{os.urandom(12).hex()}")
 
     def first_done(futures: set[Any]) -> set[Any]:
         # distributed.wait works only with the default client, which this need not be.
@@ -118,11 +116,11 @@ def cluster(scheduler: Any) -> Iterator[Run]:
             time.sleep(0.01)
         return done
 
-    def run(tasks: Iterator[Task]) -> Iterator[tuple[Place, Chunk]]:
+    def run(work: Iterator[Work]) -> Iterator[Chunk]:
         try:
             if not client.nthreads():
                 logger.warning("The cluster has no workers yet; start some with `dask worker`.")
-            yield from _windowed(tasks, submit, first_done, lambda: 2 * len(client.nthreads()) + 4)
+            yield from _windowed(work, submit, first_done, lambda: 2 * len(client.nthreads()) + 4)
         except ScenarioError:
             raise
         except Exception as error:
@@ -139,14 +137,14 @@ def cluster(scheduler: Any) -> Iterator[Run]:
 
 
 def _windowed(
-    tasks: Iterator[Task],
-    submit: Callable[[Task], Any],
+    work: Iterator[Work],
+    submit: Callable[[Work], Any],
     first_done: Callable[[set[Any]], set[Any]],
     width: Callable[[], int],
-) -> Iterator[tuple[Place, Chunk]]:
+) -> Iterator[Chunk]:
     pending: set[Any] = set()
     while True:
-        pending |= {submit(task) for task in islice(tasks, max(width() - len(pending), 0))}
+        pending |= {submit(piece) for piece in islice(work, max(width() - len(pending), 0))}
         if not pending:
             return
         pending -= (done := first_done(pending))
