@@ -173,6 +173,9 @@ def test_excel_can_tell_the_encoding_of_a_table(tmp_path, paper):
     assert (tmp_path / "r.csv").read_text("utf-8").startswith("\ufeffnode,name,")
 
 
+OTHER_VARIABLES = {"task": 3, "energy_channels": np.ones((9, 4, 4))}
+
+
 def save_json(path, **parts):
     parts["covariance"] = np.stack([parts["covariance"].real, parts["covariance"].imag], -1)
     path.write_text(json.dumps({key: value.tolist() for key, value in parts.items()}))
@@ -186,6 +189,7 @@ def save_json(path, **parts):
         ("own.mat", lambda path, **parts: savemat(path, parts, oned_as="column")),
         ("struct.mat", lambda path, **parts: savemat(path, {"result": parts})),
         ("v73.mat", save_v73),
+        ("workspace.mat", lambda path, **parts: savemat(path, parts | OTHER_VARIABLES)),
     ],
 )
 def test_an_allocation_from_anywhere_is_scored(wpmec, tmp_path, optimum, name, save):

@@ -10,20 +10,17 @@ from wpmec_pyomo.cli._text import bits_text, print_table
 from wpmec_pyomo.files._results import to_json
 from wpmec_pyomo.physics._allocation import Allocation
 from wpmec_pyomo.proof._feasibility import FEASIBILITY_TOLERANCE
-from wpmec_pyomo.results._format import require_keys, strict_json
+from wpmec_pyomo.results._format import strict_json
 from wpmec_pyomo.results._settings import TIGHTEST_TOLERANCE
-from wpmec_pyomo.scenario._errors import located
 from wpmec_pyomo.scenario._scenario import Scenario
 from wpmec_pyomo.scenario._task import MAX_POWER, Task, read_task
 
 
 def stored_task(data: Mapping[str, Any]) -> Task | None:
     """Only the question is read. Its answer is worked out again."""
-    if (table := data.get("task")) is None:
-        return None
-    with located("task"):
-        require_keys(table, "bits")
-    return read_task({key: table[key] for key in Task._fields if key in table})
+    table = data.get("task")
+    is_ours = isinstance(table, Mapping) and table.keys() >= set(Task._fields)
+    return read_task({key: data["task"][key] for key in Task._fields}) if is_ours else None
 
 
 def at_its_value(

@@ -44,10 +44,12 @@ def read_details(variables: Mapping[str, Item]) -> dict[str, Any]:
 
 
 def holds_many(variables: Mapping[str, Item]) -> bool:
-    """One allocation has a vector of bits, and matrices of slots and channels."""
-    shapes = {key: item.shape for key, item in variables.items()}
-    is_matrix = sum(size > 1 for size in shapes.get("bits", ())) > 1
-    return is_matrix or any(len(shapes.get(key, ())) > 2 for key in ("slots", CHANNELS))
+    """One allocation has a vector of bits and a matrix of slots. Many of a lone user do too."""
+    bits, slots, channels = (
+        variables[key].shape if key in variables else () for key in ("bits", "slots", CHANNELS)
+    )
+    is_lone_user = len(channels) == 3 and bits == channels[:2]
+    return sum(size > 1 for size in bits) > 1 or len(slots) > 2 or is_lone_user
 
 
 def without_channels(scenario: Scenario) -> dict[str, Any]:

@@ -42,11 +42,11 @@ from wpmec_pyomo.scenario._scenario import Scenario
 _JSON_BYTES_PER_PAIR = 54
 _VECTORS = ("bits", "energy_prices", "received_prices", "time_prices")
 _MATRICES = ("slots", "covariance", "covariance_factor", CHANNELS, GAINS)
-_FOREIGN = ("bits", "slots", "covariance", "covariance_factor", "scheme", "task")
+_FOREIGN = ("bits", "slots", "covariance", "covariance_factor", "scheme")
 # Every variable of our own .mat that the result depends on, so that an edit to one counts.
 _OWN = (
     *_FOREIGN, *_VECTORS, *_MATRICES, "format_version", "status", "tolerance", "power_price",
-    "proof_prices", "model_certificate",
+    "proof_prices", "model_certificate", "task",
 )  # fmt: skip
 
 
