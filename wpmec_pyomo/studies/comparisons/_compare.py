@@ -20,14 +20,18 @@ from wpmec_pyomo.studies._folders import claimed, publishing
 from wpmec_pyomo.studies._progress import progress_bar
 from wpmec_pyomo.studies._tables import write_table
 from wpmec_pyomo.studies.comparisons._disagreements import disagreements
-from wpmec_pyomo.studies.comparisons._redraw import COMPARISON, CONVERGENCE, draw_comparison
+from wpmec_pyomo.studies.comparisons._redraw import (
+    COMPARISON,
+    COMPARISON_RECORD,
+    CONVERGENCE,
+    draw_comparison,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
 PAIRS = tuple((name, s) for name, method in METHODS.items() for s in method.solvers or [None])
 SKIPPED = "skipped"
-_RECORD = "comparison.json"
 _COLUMNS = (
     "draw", "method", "solver", "status", "total_bits", "upper_bound", "gap", "below_best",
     "iterations", "variables", "constraints", "build_seconds", "solve_seconds", "note",
@@ -105,7 +109,7 @@ def compare(
     settings = Settings("dual", scheme=scheme, tolerance=tolerance, time_limit=time_limit)
     if out is None:
         return _compared(listed, settings)
-    with claimed(Path(out), _RECORD):
+    with claimed(Path(out), COMPARISON_RECORD):
         comparison = _compared(listed, settings)
         _save(comparison, Path(out), settings)
     return comparison
@@ -171,7 +175,9 @@ def _row(
 
 def _save(comparison: Comparison, folder: Path, settings: Settings) -> None:
     asked = {"scheme": settings.scheme, "tolerance": settings.tolerance}
-    with publishing(folder, _RECORD, **asked, disagreements=comparison.disagreements) as draft:
+    with publishing(
+        folder, COMPARISON_RECORD, **asked, disagreements=comparison.disagreements
+    ) as draft:
         write_table(draft / COMPARISON, comparison.table)
         write_table(draft / "share_solved.csv", comparison.summary)
         write_table(draft / CONVERGENCE, comparison.convergence)

@@ -5,7 +5,6 @@ import traceback
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from wpmec_pyomo.methods._arrays import ArraySolution, solve_arrays
 from wpmec_pyomo.methods._solve import solve_each
+from wpmec_pyomo.methods._tasks import meet_task, meet_tasks
 from wpmec_pyomo.physics._allocation import Allocation, require_fit
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import JOINT
@@ -23,7 +23,7 @@ from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._scenario import Scenario, draw
-from wpmec_pyomo.scenario._task import Task
+from wpmec_pyomo.scenario._task import BLOCK_DURATION, Task
 from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.studies.sweeps._parts import NODE_COLUMNS, SUBOPTIMAL, TRIMMED
 from wpmec_pyomo.studies.sweeps._policies import Policy
@@ -54,19 +54,36 @@ class Drawn:
         return Batch.of(self.template).with_channels(*self.arrays)
 
 
-def of_scheme(drawn: Drawn, scheme: str, task: Task | None, settings: Settings) -> Answers:
-    if task:
-        raise ScenarioError("task: sweeps do not take tasks")
+def of_scheme(drawn: Drawn, settings: Settings) -> Answers:
     names = ("status", "total_bits", "upper_bound", "gap")
     if settings.method == "dual":
-        found = solve_arrays(drawn.template, *drawn.arrays, scheme, settings.tolerance)
+        found = solve_arrays(drawn.template, *drawn.arrays, settings.scheme, settings.tolerance)
         columns = [getattr(found, name) for name in names]
         nodes = _node_table(found, drawn.template.block_duration)
     else:
-        solved = solve_each(drawn.scenarios, replace(settings, scheme=scheme))
+        solved = solve_each(drawn.scenarios, settings)
         columns = [np.array([getattr(one, name) for one in solved]) for name in names]
         nodes = np.array([_node_rows(one) for one in solved])
     return Answers((*columns, nodes[:, 0, 0]), nodes)
+
+
+def of_task(drawn: Drawn, task: Task, settings: Settings) -> Answers:
+    """Where no allocation meets the task, the least value is infinite and the bits are NaN."""
+    asked, durations = (settings.scheme, settings.tolerance), drawn.template.block_duration
+    if settings.method == "dual":
+        status, least, bound, found = meet_tasks(drawn.template, *drawn.arrays, task, *asked)
+        nodes = _node_table(found, least if task.least == BLOCK_DURATION else durations)
+    else:
+        met = [
+            meet_task(s, *task, settings.method, settings.solver, *asked) for s in drawn.scenarios
+        ]
+        names = ("status", "value", "lower_bound")
+        status, least, bound = (np.array([getattr(one, name) for one in met]) for name in names)
+        nodes = np.array([_node_rows(one.solution) for one in met])
+    with np.errstate(invalid="ignore"):
+        gap = (least - bound) / np.where(least > 0, least, 1.0)
+    bits = np.where(np.isfinite(least), nodes[..., 0].sum(axis=1), np.nan)
+    return Answers((status, least, bound, gap, bits), nodes)
 
 
 def of_policy(drawn: Drawn, policy: Policy, tolerance: float) -> Answers:

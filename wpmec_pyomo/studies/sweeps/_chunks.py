@@ -2,6 +2,7 @@
 
 import threading
 import time
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ class Chunk(NamedTuple):
 def chunk_length(description: Description, task: Task | None, method: str) -> int:
     """Under a second of work where that is possible."""
     if method != "dual":
-        return SHORTEST
+        return 1 if task else SHORTEST
     nodes = len(description.nodes)
     work = nodes**2 * max(nodes, description.antennas) * (8 if task else 1)
     return int(np.clip(2 ** (21 - work.bit_length()), 1, LONGEST))
@@ -77,8 +78,10 @@ def run_work(work: Work) -> Chunk:
 def _part(work: Work, drawn: answers.Drawn, name: str) -> Part:
     if work.policy:
         found = answers.of_policy(drawn, work.policy, work.settings.tolerance)
+    elif work.task:
+        found = answers.of_task(drawn, work.task, replace(work.settings, scheme=name))
     else:
-        found = answers.of_scheme(drawn, name, work.task, work.settings)
+        found = answers.of_scheme(drawn, replace(work.settings, scheme=name))
     rows = Rows.written(work.label, work.draws, name, *found.columns)
     kept = found.nodes[np.isfinite(rows.found)]
     return Part(rows, exact_sums(kept.reshape(-1, found.nodes[0].size)), found.failure)

@@ -1,15 +1,18 @@
 """Solve a sample of a sweep's rows again, through Pyomo."""
 
 import math
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from wpmec_pyomo.files._studies import Study
-from wpmec_pyomo.methods._solve import solve_each
+from wpmec_pyomo.methods._solve import solve
 from wpmec_pyomo.methods._table import require_able
-from wpmec_pyomo.results._record import OPTIMAL
+from wpmec_pyomo.methods._tasks import meet_task
+from wpmec_pyomo.results._record import IMPOSSIBLE, OPTIMAL
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._scenario import Scenario, draw
+from wpmec_pyomo.scenario._task import Task
 from wpmec_pyomo.studies._agreement import under_bound
 
 AGREE, DISAGREE, UNPROVED, SKIPPED = "agree", "disagree", "unproved", "skipped"
@@ -54,7 +57,7 @@ def cross_check(
     for method, solver in _OTHERS.items():
         asked = Settings(method, solver, scheme, settings.tolerance)
         if method != settings.method and _is_able(asked, scenario):
-            return (*own, method, solver, *_judged(scenario, asked, found, bound))
+            return (*own, method, solver, *_judged(scenario, point.task, asked, found, bound))
     return (*own, "", "", SKIPPED, math.nan, math.nan, SKIPPED)
 
 
@@ -66,9 +69,18 @@ def _is_able(settings: Settings, scenario: Scenario) -> bool:
     return True
 
 
-def _judged(scenario: Scenario, asked: Settings, found: float, bound: float) -> tuple[Any, ...]:
-    (other,) = solve_each([scenario], asked)
-    consistent = under_bound(found, other.upper_bound) and under_bound(other.total_bits, bound)
-    verdict = DISAGREE if not consistent else AGREE if other.status == OPTIMAL else UNPROVED
-    difference = abs(found - other.total_bits) / (max(found, other.total_bits) or 1.0)
-    return other.status, other.total_bits, difference, verdict
+def _judged(
+    scenario: Scenario, task: Task | None, asked: Settings, found: float, bound: float
+) -> tuple[Any, ...]:
+    """Each answer must lie on the right side of the other's bound, which may be infinite."""
+    how = (asked.method, asked.solver, asked.scheme, asked.tolerance)
+    if task:
+        met = meet_task(scenario, task.bits, task.least, *how)
+        status, other, pairs = met.status, met.value, [(bound, met.value), (met.lower_bound, found)]
+    else:
+        best = solve(scenario, *how)
+        status, other = best.status, best.total_bits
+        pairs = [(found, best.upper_bound), (other, bound)]
+    verdict = AGREE if status in (OPTIMAL, IMPOSSIBLE) else UNPROVED
+    difference = 0.0 if found == other else 1 - min(found, other) / max(found, other)
+    return status, other, difference, verdict if all(starmap(under_bound, pairs)) else DISAGREE

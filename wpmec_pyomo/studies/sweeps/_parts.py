@@ -8,7 +8,7 @@ import numpy as np
 
 from wpmec_pyomo.scenario._values import Array
 
-IMPOSSIBLE, SUBOPTIMAL, TRIMMED = "impossible", "suboptimal", "trimmed"
+SUBOPTIMAL, TRIMMED = "suboptimal", "trimmed"
 BITS_COLUMNS = ("status", "total_bits", "upper_bound", "gap", "user_bits")
 TASK_COLUMNS = ("status", "least", "lower_bound", "gap", "total_bits")
 NODE_COLUMNS = (

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from wpmec_pyomo.physics._schemes import JOINT
-from wpmec_pyomo.results._record import FAILED, OPTIMAL
+from wpmec_pyomo.results._record import FAILED, IMPOSSIBLE, OPTIMAL
 from wpmec_pyomo.scenario._values import Array
-from wpmec_pyomo.studies.sweeps._parts import IMPOSSIBLE, SUBOPTIMAL, TRIMMED, Rows
+from wpmec_pyomo.studies.sweeps._parts import SUBOPTIMAL, TRIMMED, Rows
 
 
 class Mean:
