@@ -111,6 +111,48 @@ def test_the_embedded_route_knows_pyomos_smooth_functions():
     assert [v.value for v in m.x.values()] == close([0.3] * len(names))
 
 
+def test_option_files_and_output_files(ipopt, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("ipopt.opt").write_text("no_such_option 1\n")
+    Path("mine.opt").write_text("max_iter 2 # a comment\ntol 1d-8\n")
+    options = {"option_file_name": "mine.opt", "output_file": "my log.txt"}
+    results = ipopt.solve(hock_schittkowski_71(), options=options | {"file_print_level": 5})
+    assert results.solver.iterations == 2
+    assert "Number of Iterations" in Path("my log.txt").read_text()
+    with pytest.raises(ValueError, match=r"missing\.opt"):
+        ipopt.solve(hock_schittkowski_71(), options={"option_file_name": "missing.opt"})
+
+
+def test_multipliers_give_a_warm_start(ipopt):
+    m = hock_schittkowski_71(-1)
+    m.dual.direction, m.scaling_factor = pyo.Suffix.IMPORT_EXPORT, pyo.Suffix()
+    m.scaling_factor.update([(m.x[0], 5), (m.sphere, 0.1), (m.goal, 3)])
+    m.ipopt_zL_out = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.ipopt_zL_in = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    ipopt.solve(m, options={"nlp_scaling_method": "user-scaling"})
+    assert m.ipopt_zL_out[m.x[0]] == close(-1.0878712)
+    m.ipopt_zL_in.update(m.ipopt_zL_out)
+    pushes = {f"warm_start_{name}_push": 1e-12 for name in ("bound", "mult_bound", "slack_bound")}
+    options = {"warm_start_init_point": "yes", "mu_init": 1e-12, "tol": 1e-6, **pushes}
+    assert ipopt.solve(m, options=options).solver.iterations == 0
+
+
+def test_errors_are_statuses_with_their_cause(ipopt):
+    m = hock_schittkowski_71()
+    m.culprit = pyo.Constraint(expr=pyo.log(m.x[0] - 9) <= 1)
+    assert "culprit or its gradient" in ipopt.solve(m).solver.message
+    m.more = pyo.Constraint(range(4), rule=lambda m, i: m.x[i] ** 2 == 10)
+    said = ipopt.solve(m).solver
+    assert said.termination_condition == pyo.TerminationCondition.error
+    assert "5 equations in 4 variables" in said.message
+
+
+def test_an_executables_wall_time_limit_is_a_time_limit(tmp_path):
+    ipopt = pyo.SolverFactory("wpmec.ipopt", executable=install_front_end(tmp_path))
+    results = ipopt.solve(hock_schittkowski_71(), options={"max_wall_time": 1e-9})
+    assert results.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
+
+
 @pytest.fixture
 def bare_machine(monkeypatch, tmp_path):
     for name in ("WPMEC_IPOPT", "IDAES_DATA"):
@@ -136,6 +178,15 @@ def test_the_order_of_discovery(bare_machine, monkeypatch):
     own = install_front_end(bare_machine / "own")
     assert f"{own} (named by the user)" in described(executable=own)
     assert "embedded in CasADi" in described(route="embedded")
+
+
+def test_an_ipopt_that_cannot_start_is_passed_over_unless_it_was_named(bare_machine, caplog):
+    broken = install_front_end(bare_machine / ".idaes" / "bin")
+    broken.write_text("#!/bin/sh\necho 'no libgfortran' >&2\nexit 127\n")
+    assert "embedded" in pyo.SolverFactory("wpmec.ipopt").describe()
+    assert "no libgfortran" in caplog.text
+    with pytest.raises(ApplicationError, match="cannot start: no libgfortran"):
+        pyo.SolverFactory("wpmec.ipopt", executable=broken).available()
 
 
 def test_pyomos_own_ipopt_name_is_left_alone():

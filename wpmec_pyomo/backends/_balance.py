@@ -19,17 +19,26 @@ def view_of(block: Block, sizes: Sequence[float]) -> View:
         return View([factor or 1 / (block.rows[0].size(sizes) or 1.0)])
     typical = block.typical
     if typical is None and factor is None:
-        typical = [max(row.size(sizes), abs(row.constant)) for row in block.rows]
+        typical = row_sizes(block, sizes)
         if not block.rotated and _is_ordinary(block, typical, sizes):
             typical = None
     view = _MAPS[block.kind](block, typical or [1.0] * len(block.rows))
     return view if factor is None else view._replace(factors=[factor * f for f in view.factors])
 
 
+def row_sizes(block: Block, sizes: Sequence[float]) -> list[float]:
+    return [max(row.size(sizes), abs(row.constant)) for row in block.rows]
+
+
 def _is_ordinary(block: Block, typical: Sequence[float], sizes: Sequence[float]) -> bool:
     if any(sizes[column] != 1 for row in block.rows for column in row.terms):
         return False
-    deciding = typical if block.kind >= Kind.EXPONENTIAL else [max(typical)]
+    deciding: Sequence[float] = [max(typical)]
+    if block.kind == Kind.PSD:
+        places = zip(lower_triangle(block.order), typical, strict=True)
+        deciding = [size or max(typical) for (i, j), size in places if i == j]
+    elif block.kind >= Kind.EXPONENTIAL:
+        deciding = typical[:2] if block.kind == Kind.POWER else typical[1:]
     return all(ORDINARY[0] <= size <= ORDINARY[1] for size in deciding)
 
 

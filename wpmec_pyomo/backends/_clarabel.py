@@ -7,6 +7,7 @@ import clarabel
 import numpy as np
 from scipy.sparse import csc_matrix
 
+from wpmec_pyomo.backends._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import (
     Array,
     ConeProgram,
@@ -61,7 +62,9 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
             f"clarabel refused the options {dict(controls.options)}: {error}"
         ) from None
     try:
-        answer = solver.solve()
+        with HeldInterrupt() as interrupt:
+            solver.set_termination_callback(lambda _: interrupt.pending is not None)
+            answer = solver.solve()
     except BaseException as error:
         # A Rust panic, as when an eigenvalue routine meets NaN, is not an Exception.
         if type(error).__name__ != "PanicException":

@@ -1,10 +1,15 @@
 """A cone program in the modeller's own units, and how it is scaled and solved."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
-from wpmec_pyomo.backends._balance import view_of
+import numpy as np
+
+from wpmec_pyomo.backends._balance import ORDINARY, row_sizes, view_of
+from wpmec_pyomo.backends._passes import Pass, Zoom, solve_in_passes
 from wpmec_pyomo.backends._program import (
     Affine,
     Array,
@@ -13,8 +18,12 @@ from wpmec_pyomo.backends._program import (
     ConeResult,
     Controls,
     Kind,
+    Outcome,
     Products,
 )
+from wpmec_pyomo.backends._sizes import guessed_sizes
+
+_AFTER_A_RAY = {Outcome.OPTIMAL: Outcome.UNBOUNDED, Outcome.INFEASIBLE: Outcome.INFEASIBLE}
 
 
 class Problem(NamedTuple):
@@ -26,24 +35,63 @@ class Problem(NamedTuple):
     blocks: Sequence[Block]
     sizes: Sequence[float | None]
     """The typical size of each variable, where the modeller gave one."""
+    cost_squares: Sequence[Affine] = ()
+    """The rows whose squares make up a quadratic cost; they too say how large a variable is."""
 
     def objective(self, x: Array) -> float:
         return sum(self._cost_terms(x.tolist()), self.cost.constant)
 
     def solve(self, adapter: ModuleType, controls: Controls) -> ConeResult:
         """The point and the rows' multipliers, in the modeller's units."""
-        return self._solve_at([size or 1.0 for size in self.sizes], adapter, controls)
+        evidence = [*self.blocks, *(Block(Kind.ZERO, [row]) for row in self.cost_squares)]
+        sizes = guessed_sizes(evidence, self.sizes)
+        may_zoom = self.cost_factor is None and bool(self.cost.terms or self.products)
+        attempt = partial(self._attempt, adapter)
+        small = partial(has_small_data, evidence)
+        found = solve_in_passes(attempt, sizes, self.sizes, controls, may_zoom, small)
+        if found.outcome != Outcome.UNBOUNDED:
+            return found
+        # The solver has shown a ray along which the cost falls, but no point to start it from.
+        outcome, message = Outcome.INFEASIBLE_OR_UNBOUNDED, found.message
+        if (left := controls.after(found.iterations, found.seconds)) is not None:
+            probe = self._replace(cost=Affine({}), products=()).solve(adapter, left)
+            outcome = _AFTER_A_RAY.get(probe.outcome, outcome)
+            message = probe.message if outcome == Outcome.INFEASIBLE else message
+        return found._replace(outcome=outcome, message=message)
 
     def _cost_terms(self, x: Sequence[float]) -> list[float]:
         linear = [weight * x[column] for column, weight in self.cost.terms.items()]
         return linear + [weight * x[i] * x[j] for i, j, weight in self.products]
 
-    def _solve_at(self, sizes: list[float], adapter: ModuleType, controls: Controls) -> ConeResult:
+    def _attempt(
+        self, adapter: ModuleType, sizes: Sequence[float], zoom: Zoom | None, controls: Controls
+    ) -> Pass:
         blocks = self.blocks
         if not blocks:  # Neither solver takes a program without rows or columns.
             blocks, sizes = [Block(Kind.ZERO, [Affine({len(sizes): 1.0})])], [*sizes, 1.0]
         factor = self.cost_factor or 1 / (max(map(abs, self._cost_terms(sizes)), default=0) or 1.0)
-        views = [(block, view_of(block, sizes)) for block in blocks]
+        views = [(b, view_of(b if zoom is None else _zoomed(b, zoom), sizes)) for b in blocks]
         program = ConeProgram(self.cost, self.products, self.sense * factor, views, sizes)
         found: ConeResult = adapter.solve(program, controls)
-        return found._replace(x=found.x * program.sizes, duals=program.multipliers(found.duals))
+        with np.errstate(all="ignore"):  # A failed solve can end on any numbers.
+            x, duals = found.x * program.sizes, program.multipliers(found.duals)
+        found = found._replace(x=x, duals=duals)
+        terms = self._cost_terms(found.x.tolist())
+        return Pass(found, self.sense * sum(terms), max(map(abs, terms), default=0.0), factor)
+
+
+def has_small_data(blocks: Sequence[Block]) -> bool:
+    rows = (row for block in blocks for row in block.rows if row.constant)
+    return any(
+        abs(row.constant) < ORDINARY[0] * max(map(abs, row.terms.values()), default=1)
+        for row in rows
+    )
+
+
+def _zoomed(block: Block, zoom: Zoom) -> Block:
+    if block.kind <= Kind.NONNEGATIVE or block.rotated:
+        return replace(block, factor=None)
+    x, former = zoom.x.tolist(), block.typical or row_sizes(block, zoom.former_sizes)
+    now = (row.constant + sum(v * x[c] for c, v in row.terms.items()) for row in block.rows)
+    typical = [max(abs(new), zoom.shrink * old) for new, old in zip(now, former, strict=True)]
+    return replace(block, factor=None, typical=typical)

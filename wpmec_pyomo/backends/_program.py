@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, IntEnum, auto
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -180,6 +180,16 @@ class Controls:
     time_limit: float | None = None
     max_iterations: int | None = None
     verbose: bool = False
+    patience: int | None = None
+    """For a pass that is only worth a try: the iterations to allow, if the user set no limit."""
+
+    def after(self, iterations: int, seconds: float) -> "Controls | None":
+        """What is left for another solve, if anything."""
+        steps = None if self.max_iterations is None else self.max_iterations - iterations
+        time = None if self.time_limit is None else float(self.time_limit) - seconds
+        if any(limit is not None and limit <= 0 for limit in (steps, time)):
+            return None
+        return replace(self, max_iterations=steps, time_limit=time)
 
 
 class ConeResult(NamedTuple):

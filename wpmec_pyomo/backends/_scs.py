@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import scs
+from scipy.sparse import diags
 
+from wpmec_pyomo.backends._interrupts import pass_on_scs_interrupt
 from wpmec_pyomo.backends._program import (
     Array,
     ConeProgram,
@@ -15,6 +17,11 @@ from wpmec_pyomo.backends._program import (
     OptionError,
     Outcome,
 )
+from wpmec_pyomo.backends._recentring import row_map
+from wpmec_pyomo.backends._streams import muted
+
+Iterate = dict[str, Any]
+"""x, y and s, and from a plain run SCS's `info`."""
 
 VERSION: str = scs.__version__
 # SCS's own tolerances of 1e-4 leave about three right digits. At tight ones, its Anderson
@@ -22,18 +29,17 @@ VERSION: str = scs.__version__
 _DEFAULTS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 100_000, "acceleration_lookback": 0}
 # Some problems level off just short of that. SCS then goes on from there, to these.
 _FALLBACK: dict[str, Any] = {"eps_abs": 1e-7, "eps_rel": 1e-7}
-_FIRST_LENGTH = 2500
-_REWEIGHTED: dict[str, Any] = {
-    "normalize": False, "acceleration_lookback": 10, "eps_abs": 1e-11, "eps_rel": 1e-11,
+_FIRST_LENGTH, _ROUNDS, _CHECK_LENGTH = 2500, 8, 25
+_RECENTRED: dict[str, Any] = {
+    "acceleration_lookback": 10, "acceleration_type_1": 0, "eps_abs": 1e-13, "eps_rel": 1e-13,
 }  # fmt: skip
-_TINY = 1e-100
 _OUTCOMES = {
     scs.SOLVED: Outcome.OPTIMAL,
     scs.INFEASIBLE: Outcome.INFEASIBLE,
     scs.UNBOUNDED: Outcome.UNBOUNDED,
 }
 # At a limit SCS guesses "solved (inaccurate)" or the like, and can be wrong by a wide margin.
-_GUESSES = (scs.SOLVED_INACCURATE, scs.INFEASIBLE_INACCURATE, scs.UNBOUNDED_INACCURATE)
+_GUESSES = (scs.SOLVED_INACCURATE, scs.INFEASIBLE_INACCURATE, scs.UNBOUNDED_INACCURATE, scs.SIGINT)
 
 
 def tolerances(accuracy: float) -> dict[str, float]:
@@ -41,37 +47,63 @@ def tolerances(accuracy: float) -> dict[str, float]:
 
 
 def solve(program: ConeProgram, controls: Controls) -> ConeResult:
-    """Runs of growing length, each from the last one's end, with a reweighted run between them.
+    """Runs of growing length, with recentred ones between them for as long as it is unsolved.
 
     The verdict always comes from a run on the program as it was given.
     """
     runs, length = _Runs(program, controls), _FIRST_LENGTH
-    runs.run(length)
-    while runs.is_unfinished and runs.steps_left > 0 and runs.seconds_left > 0:
-        if runs.steps_left > 2 * length and runs.info["status_val"] == scs.SOLVED_INACCURATE:
-            runs.run(length, row_weights(program, runs.x, runs.y), **_REWEIGHTED)
-        runs.run(length)
+    found = runs.plain(None, length)
+    while _is_unfinished(found) and runs.may_go_on():
+        found = _after_recentring(runs, found, 2 * length // 5)
         length *= 2
-    if runs.info["status_val"] == scs.SOLVED_INACCURATE and _may_relax(controls):
+        if _is_unfinished(found) and runs.may_go_on():
+            found = runs.plain(found, length)
+    if found["info"]["status_val"] == scs.SOLVED_INACCURATE and _may_relax(controls):
         runs.steps_left = runs.settings["max_iters"]
-        runs.run(runs.steps_left, **_FALLBACK)
-    outcome = _OUTCOMES.get(runs.info["status_val"], Outcome.ERROR)
-    if runs.is_unfinished:
+        found = runs.plain(found, runs.steps_left, **_FALLBACK)
+    outcome = _OUTCOMES.get(found["info"]["status_val"], Outcome.ERROR)
+    if _is_unfinished(found):
         outcome = Outcome.ITERATION_LIMIT if runs.steps_left <= 0 else Outcome.TIME_LIMIT
-    return ConeResult(outcome, runs.info["status"], runs.x, runs.y, runs.steps, runs.seconds)
+    word = found["info"]["status"]
+    return ConeResult(outcome, word, found["x"], found["y"], runs.steps, runs.seconds)
+
+
+def _after_recentring(runs: "_Runs", best: Iterate, length: int) -> Iterate:
+    """The best iterate of a few rounds, each judged by a short plain run."""
+    point = best
+    for _ in range(_ROUNDS):
+        if not (_is_point(point) and runs.may_go_on(length + _CHECK_LENGTH)):
+            break
+        if not _is_point(point := runs.recentred(point, length)):
+            break
+        judged = runs.plain(point, _CHECK_LENGTH)
+        if judged["info"]["status_val"] == scs.SOLVED:
+            return judged
+        if _is_point(judged) and _error(judged) < _error(best):
+            best = judged
+    return best
+
+
+def _is_unfinished(found: Iterate) -> bool:
+    return found["info"]["status_val"] in _GUESSES
+
+
+def _is_point(found: Iterate) -> bool:
+    return all(np.isfinite(found[part]).all() for part in "xys")
+
+
+def _error(found: Iterate) -> float:
+    return max(abs(found["info"][key]) for key in ("res_pri", "res_dual", "gap"))
 
 
 class _Runs:
-    """The present iterate, and what is left of the limits."""
-
-    info: dict[str, Any]
-    x: Array
-    y: Array
-    s: Array
+    """Runs SCS, within what is left of the limits."""
 
     def __init__(self, program: ConeProgram, controls: Controls) -> None:
         self.program, self.options, self.matrix = program, dict(controls.options), program.matrix()
         self.settings: dict[str, Any] = {**_DEFAULTS, "verbose": controls.verbose, **self.options}
+        if controls.patience is not None and "max_iters" not in self.options:
+            self.settings["max_iters"] = min(controls.patience, self.settings["max_iters"])
         if controls.time_limit is not None:
             self.settings["time_limit_secs"] = float(controls.time_limit)
         if controls.max_iterations is not None:
@@ -86,58 +118,55 @@ class _Runs:
             "p": [block.alpha for block in program.of_kind(Kind.POWER)],
         }
 
-    @property
-    def is_unfinished(self) -> bool:
-        return self.info["status_val"] in _GUESSES
+    def may_go_on(self, steps: int = 0) -> bool:
+        limit = self.settings.get("time_limit_secs") or math.inf
+        return self.steps_left > steps and self.seconds < limit
 
-    @property
-    def seconds_left(self) -> float:
-        return (self.settings.get("time_limit_secs") or math.inf) - self.seconds
+    def plain(self, start: Iterate | None, length: int, **changes: Any) -> Iterate:
+        program = self.program
+        data = {"P": program.curvature, "A": self.matrix, "b": program.offset, "c": program.cost}
+        point = [start[part] for part in "xys"] if start and _is_point(start) else []
+        return self._run(data, point, length, changes)
 
-    def run(self, length: int, weights: Array | None = None, **changes: Any) -> None:
-        program, matrix = self.program, self.matrix.copy()
-        weights = np.ones(len(program.offset)) if weights is None else weights
-        matrix.data *= weights[matrix.indices]
-        data = {"P": program.curvature, "A": matrix, "b": program.offset * weights}
+    def recentred(self, start: Iterate, length: int) -> Iterate:
+        program, (x, y, s) = self.program, (start[part] for part in "xys")
+        forward, back = row_map(program, x, y, s)
+        matrix = forward @ self.matrix
+        largest = abs(matrix).max(axis=0).toarray().ravel()
+        units = diags(1 / np.where(largest > 0, largest, 1.0))
+        data = {"A": (matrix @ units).tocsc(), "b": forward @ program.offset}
+        data["c"] = units @ program.cost
+        if program.curvature is not None:
+            data["P"] = (units @ program.curvature @ units).tocsc()
+        point = [x / units.diagonal(), back.T @ y, forward @ s]
+        found = self._run(data, point, length, _RECENTRED)
+        return {"x": units @ found["x"], "y": forward.T @ found["y"], "s": back @ found["s"]}
+
+    def _run(
+        self, data: dict[str, Any], start: list[Array], length: int, changes: dict[str, Any]
+    ) -> Iterate:
         try:
             settings = self.settings | changes | {"max_iters": min(self.steps_left, length)}
-            if self.steps and self.seconds_left < math.inf:
-                settings["time_limit_secs"] = max(self.seconds_left, 1e-9)
-            solver = scs.SCS(data | {"c": program.cost}, self.cones, **settings)
+            if self.steps and (limit := settings.get("time_limit_secs")):
+                settings["time_limit_secs"] = max(limit - self.seconds, 1e-9)
+            solver = scs.SCS(data, self.cones, **settings)
         except (TypeError, ValueError, OverflowError) as error:
             if not self.options:
                 raise
             raise OptionError(f"scs refused the options {self.options}: {error}") from None
-        if self.steps and np.isfinite([*self.x, *self.y, *self.s]).all():
-            found = solver.solve(True, self.x, self.y / weights, self.s * weights)
-        else:
-            found = solver.solve()
-        self.info = found["info"]
-        if self.info["status_val"] == scs.SIGINT:
-            raise KeyboardInterrupt
-        self.x, self.y, self.s = found["x"], found["y"] * weights, found["s"] / weights
-        self.steps += self.info["iter"]
-        self.steps_left -= self.info["iter"]
-        self.seconds += (self.info["setup_time"] + self.info["solve_time"]) / 1000
-
-
-def row_weights(program: ConeProgram, x: Array, y: Array) -> Array:
-    """A factor for each cone that gives its slack and its dual about the same size.
-
-    SCS moves a slack at the speed of its dual, so a cone with a tiny dual creeps for ever.
-    """
-    matrix, starts = abs(program.matrix()), [block.start for block in program.blocks]
-    primal = np.maximum.reduceat(matrix @ abs(x) + abs(program.offset), starts)
-    # The largest dual that a row could have without upsetting the balance of one of its columns.
-    balance = matrix.T @ abs(y) + abs(program.cost) + _TINY
-    dual = 1 / (np.maximum.reduceat(matrix @ (1 / balance), starts) + _TINY)
-    dual = np.maximum(dual, np.maximum.reduceat(abs(y), starts))
-    weights = np.sqrt(dual / np.maximum(primal, 1e-3 * np.median(primal) + _TINY))
-    weights = np.clip(weights / np.quantile(weights, 0.75), 1e-3, 1e3)
-    return np.repeat(weights, [len(block.rows) for block in program.blocks])
+        finally:
+            pass_on_scs_interrupt()
+        with muted("stdout", not settings["verbose"]):  # An unfinished run can print a warning.
+            found: Iterate = solver.solve(bool(start), *start)
+            pass_on_scs_interrupt(found["info"]["status_val"] == scs.SIGINT)
+        steps = max(found["info"]["iter"], 0)
+        self.steps, self.steps_left = self.steps + steps, self.steps_left - steps
+        self.seconds += (found["info"]["setup_time"] + found["info"]["solve_time"]) / 1000
+        return found
 
 
 def _may_relax(controls: Controls) -> bool:
     """Tolerances and limits that the user chose are final."""
     chosen = {*_FALLBACK, "max_iters", "time_limit_secs"} & set(controls.options)
-    return not chosen and controls.time_limit is None and controls.max_iterations is None
+    limits = (controls.time_limit, controls.max_iterations, controls.patience)
+    return not chosen and limits == (None, None, None)

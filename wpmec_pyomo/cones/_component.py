@@ -84,6 +84,8 @@ class Cone(_OneCone, ActiveIndexedComponent):
 
     def __init__(self, arguments: Iterable[Any], *, rule: Any = None, **keywords: Any) -> None:
         """`arguments` are those of the scalar form, or else the index sets."""
+        if keywords.pop("ctype", None) is Cone:  # Pyomo's Reference passes one index set, and this.
+            arguments = [arguments]
         given = [argument for argument in arguments if argument is not OMITTED]
         is_whole = rule is None and not all(isinstance(argument, SetData) for argument in given)
         if not is_whole and any(type(argument) in native_numeric_types for argument in given):
@@ -140,7 +142,7 @@ class Cone(_OneCone, ActiveIndexedComponent):
 
     def _shown(self, terms: tuple[Any, ...]) -> Iterator[list[Any]]:
         """Lines for `pprint`, with a column for each parameter."""
-        yield list(terms)
+        yield list(terms) if self._MEANING else [", ".join(map(str, terms))]
 
     def _usage(self) -> str:
         return f"{type(self).__name__} takes ({', '.join(self._PARAMETERS)})"

@@ -7,7 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.core import Constraint
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.PyomoModel import ModelSolutions
+from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.core.kernel.block import IBlock
 from pyomo.opt import (
     OptSolver,
     Solution,
@@ -19,6 +23,7 @@ from pyomo.opt import (
 
 from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
 from wpmec_pyomo.cones._guard import ConeGuard
+from wpmec_pyomo.solvers._model_parts import outer_blocks
 
 _REPORTS = {
     Outcome.OPTIMAL: (TerminationCondition.optimal, SolutionStatus.optimal),
@@ -89,8 +94,7 @@ class PluginSolver(OptSolver):
         """Only an optimum is loaded. Any other last iterate is left in the results."""
         if refused := [key for key, on in others.items() if on and key not in _HARMLESS_KEYWORDS]:
             raise OptionError(f"{self.name} does not support {', '.join(refused)}")
-        if not model.is_constructed():
-            raise ValueError(f"{self.name} needs a concrete model; call create_instance first")
+        self._require_block(model)
         merged = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
         listed_limit = merged.pop("timelimit", None)  # The pyomo command puts it here too.
         start = time.perf_counter()
@@ -105,7 +109,20 @@ class PluginSolver(OptSolver):
         if load_solutions and answer.outcome == Outcome.OPTIMAL:
             model.solutions.load_from(results)
             results.solution.clear()
+            _fill_outer_suffixes(model, answer)
         return results
+
+    def _require_block(self, model: Any) -> None:
+        if isinstance(model, IBlock):
+            raise ValueError(f"{self.name} cannot take a pyomo.kernel model; use pyomo.environ")
+        if not isinstance(model, BlockData):
+            raise ValueError(f"{self.name} needs a model or one block, not {type(model).__name__}")
+        if not model.is_constructed():
+            raise ValueError(f"{self.name} needs a concrete model; call create_instance first")
+        if not model.active:
+            raise ValueError(f"{self.name} cannot solve {model.name}, which is deactivated")
+        if not hasattr(model, "solutions"):  # Only whole models come with this.
+            model.solutions = ModelSolutions(model)
 
     def _results(self, model: Any, answer: Answer) -> Any:
         condition, solution_status = _REPORTS[answer.outcome]
@@ -144,6 +161,16 @@ class PluginSolver(OptSolver):
         results.solution.insert(solution)
         results._smap = symbols
         return results
+
+
+def _fill_outer_suffixes(block: Any, answer: Answer) -> None:
+    """Pyomo fills only the suffixes of the block that was solved, and not those around it."""
+    for outer in outer_blocks(block):
+        for name, suffix in active_import_suffix_generator(outer):
+            key = name[0].upper() + name[1:]
+            suffix.update(answer.duals if key == "Dual" else ())
+            found = ((part, entry.get(key, entry.get(name))) for part, entry in answer.values)
+            suffix.update(pair for pair in found if pair[1] is not None)
 
 
 def version_numbers(text: str) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Translate Pyomo expressions into CasADi's, which supply exact derivatives."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import reduce
@@ -10,7 +11,8 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as ex
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
-from wpmec_pyomo.solvers._model_parts import ModelParts
+from wpmec_pyomo.backends._interrupts import HeldInterrupt
+from wpmec_pyomo.solvers._model_parts import ModelParts, UnsupportedModelError
 
 _FUNCTIONS = {"abs": casadi.fabs} | {
     name: getattr(casadi, name)
@@ -43,42 +45,53 @@ _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
 
 
 class CasadiWalker(StreamBasedExpressionVisitor):
-    """Each free variable becomes a symbol in scaled units; all else that is fixed, a number."""
+    """Each free variable becomes a symbol; all else that is fixed, a number."""
 
-    def __init__(self, parts: ModelParts) -> None:
+    def __init__(self, parts: ModelParts, interrupt: HeldInterrupt, is_embedded: bool) -> None:
         super().__init__()
-        self.parts = parts
+        self.parts, self.interrupt, self.is_embedded = parts, interrupt, is_embedded
         self.variables: list[Any] = []
         self.symbols: list[Any] = []
-        self.factors: list[float] = []
+        self.opaque: set[int] = set()
+        """The ids of parts that only an executable can evaluate. Theirs is a stand-in."""
         self._known: dict[int, Any] = {}
         self._owner: Any = None
+        self._stand_ins = 0
 
     def translate(self, expression: Any, owner: Any) -> Any:
-        self._owner = owner
+        self._owner, before = owner, self._stand_ins
         try:
-            return casadi.SX(self.walk_expression(expression))
-        except (ArithmeticError, TypeError) as error:
+            translated = casadi.SX(self.walk_expression(expression))
+        except UnsupportedModelError:
+            raise
+        except (ArithmeticError, TypeError, ValueError, OSError, RuntimeError) as error:
             raise self.parts.refusal(owner, f"cannot be evaluated: {error}") from error
+        if self._stand_ins > before:
+            self.opaque.add(id(owner))
+            self._known = {id(v): x for v, x in zip(self.variables, self.symbols, strict=True)}
+        if translated.is_constant() and not translated.is_regular():
+            raise self.parts.refusal(owner, "holds NaN or infinity")
+        return translated
 
     def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
         return self.beforeChild(None, expression, 0)
 
     def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Any]:
-        if type(child) in native_types:
-            return False, float(child)
+        if type(child) in native_types or not hasattr(child, "is_potentially_variable"):
+            return False, child if isinstance(child, str) else self._number(child)
         if id(child) in self._known:
             return False, self._known[id(child)]
         if not child.is_potentially_variable() or (child.is_variable_type() and child.fixed):
-            return False, float(ex.value(child))
+            if child.is_variable_type() and child.value is None:
+                raise ValueError(f"{child.name} is fixed, but has no value")
+            return self.beforeChild(node, ex.value(child), index)
         if child.is_expression_type():
+            self.interrupt.check()
             return True, None
-        self.parts.require_continuous(child)
         self.variables.append(child)
         self.symbols.append(casadi.SX.sym(f"x{len(self.symbols)}"))
-        self.factors.append(self.parts.factor(child) or 1.0)
-        self._known[id(child)] = self.symbols[-1] * (1 / self.factors[-1])
-        return False, self._known[id(child)]
+        self._known[id(child)] = self.symbols[-1]
+        return False, self.symbols[-1]
 
     def exitNode(self, node: Any, arguments: list[Any]) -> Any:
         if node.is_named_expression_type():
@@ -87,6 +100,16 @@ class CasadiWalker(StreamBasedExpressionVisitor):
         for kind, operation in _OPERATIONS:
             if isinstance(node, kind):
                 return operation(node, *arguments)
-        raise self.parts.refusal(
-            self._owner, f"uses {node.getname()}; only an Ipopt executable can evaluate that"
-        )
+        if all(isinstance(argument, float | str) for argument in arguments):
+            return self._number(ex.value(node))
+        if self.is_embedded or not isinstance(node, ex.ExternalFunctionExpression):
+            hint = "; only an Ipopt executable can evaluate that"
+            is_external = isinstance(node, ex.ExternalFunctionExpression)
+            raise self.parts.refusal(self._owner, f"uses {node.getname()}{hint * is_external}")
+        self._stand_ins += 1
+        return sum(casadi.sin(part) for part in arguments if not isinstance(part, str))
+
+    def _number(self, number: Any) -> float:
+        if math.isnan(number := float(number)):
+            raise self.parts.refusal(self._owner, "holds NaN or infinity")
+        return number

@@ -40,11 +40,12 @@ class CompiledModel:
         """A component that fails whatever the variables are."""
         cost, sense, factor = Affine({}), 1, None
         products: Products = ()
+        squares: list[Affine] = []
         if (objective := parts.objective) is not None:
             cost, products = self._read(objective.expr, objective)
             sense, factor = int(objective.sense), parts.factor(objective)
             if products:
-                self._squares(objective, products, cost, sense)
+                squares, _ = self._squares(objective, products, cost, sense)
         self._rows = [(part, self._add_constraint(part)) for part in parts.constraints]
         self._cones = [(cone, self._add_cone(cone)) for cone in parts.cones]
         used = {column for block in self._blocks for row in block.rows for column in row.terms}
@@ -52,7 +53,7 @@ class CompiledModel:
         variables = self._reader.variables
         self._bounds = [self._add_bounds(c, v, c in used) for c, v in enumerate(variables)]
         sizes = [(own := parts.factor(variable)) and 1 / own for variable in variables]
-        self.problem = Problem(cost, products, sense, factor, self._blocks, sizes)
+        self.problem = Problem(cost, products, sense, factor, self._blocks, sizes, squares)
 
     def values(self, x: Array, multipliers: Array) -> list[tuple[Any, dict[str, float]]]:
         """Each variable with its value and its reduced cost, which is the dual of its bounds."""

@@ -1,22 +1,19 @@
 """`SolverFactory("wpmec.ipopt")`: a real Ipopt, by whichever route the machine has."""
 
 import os
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyomo.common.errors import ApplicationError
 from pyomo.opt import SolverFactory
 
+from wpmec_pyomo.backends._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import Controls
-from wpmec_pyomo.solvers import _ipopt_executable as executable_route
 from wpmec_pyomo.solvers._base import Answer, PluginSolver, version_numbers
-from wpmec_pyomo.solvers._ipopt_discovery import EMBEDDED, ROUTES, Executable, find_ipopt
+from wpmec_pyomo.solvers._ipopt_discovery import EMBEDDED, ROUTES, Executable, describe, find_ipopt
+from wpmec_pyomo.solvers._ipopt_options import settled
 from wpmec_pyomo.solvers._model_parts import ModelParts
-
-_DEFAULTS = {
-    "tol": 1e-9,
-    # Ipopt's own 1e-8 lets a variable that is bounded by zero go negative.
-    "bound_relax_factor": 0.0,
-}
 
 
 @SolverFactory.register("wpmec.ipopt", doc="Ipopt, from an executable or the CasADi wheel")
@@ -34,7 +31,8 @@ class Ipopt(PluginSolver):
 
     def available(self, exception_flag: bool = True) -> bool:
         try:
-            self._find()
+            if (found := self._find()) is not None:
+                describe(found)
         except ApplicationError:
             if exception_flag:
                 raise
@@ -44,24 +42,23 @@ class Ipopt(PluginSolver):
     def describe(self) -> str:
         """The version, route and origin of the Ipopt that would run."""
         if (found := self._find()) is not None:
-            return executable_route.describe(found)
-        from wpmec_pyomo.solvers import _ipopt_embedded
+            return describe(found)
+        with HeldInterrupt():
+            from wpmec_pyomo.solvers import _ipopt_embedded
 
         return _ipopt_embedded.describe()
 
     def answer(self, model: Any, controls: Controls) -> Answer:
-        options = {**_DEFAULTS, **controls.options}
-        if controls.time_limit is not None:
-            # Executables before Ipopt 3.14, such as IDAES's, have no limit on wall time.
-            options["max_cpu_time"] = float(controls.time_limit)
-        if controls.max_iterations is not None:
-            options["max_iter"] = controls.max_iterations
-        parts = ModelParts(model, self.name, takes_cones=False)
-        if (found := self._find()) is not None:
-            return executable_route.solve(model, parts, found, options, controls.verbose)
-        from wpmec_pyomo.solvers import _ipopt_embedded
+        controls = replace(controls, options=settled(controls.options))
+        parts, found = ModelParts(model, self.name, takes_cones=False), self._find()
+        details = self.describe()
+        with HeldInterrupt() as interrupt:
+            from wpmec_pyomo.solvers import _ipopt_embedded, _ipopt_executable, _smooth_model
 
-        return _ipopt_embedded.solve(parts, options, controls.verbose)
+            smooth = _smooth_model.SmoothModel(parts, interrupt, is_embedded=found is None)
+            if found is None:
+                return smooth.answer(_ipopt_embedded.solve, controls, details)
+            return smooth.answer(partial(_ipopt_executable.solve, found), controls, details)
 
     def _get_version(self) -> tuple[int, ...]:
         return version_numbers(self.describe())

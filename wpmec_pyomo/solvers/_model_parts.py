@@ -12,6 +12,8 @@ from wpmec_pyomo.cones import Cone
 from wpmec_pyomo.cones._guard import ConeGuard
 
 SCALING_FACTOR, TYPICAL_POINT = "scaling_factor", "typical_point"
+_WARM_START = ("dual", "ipopt_zL_in", "ipopt_zU_in")
+READ_SUFFIXES = (SCALING_FACTOR, TYPICAL_POINT, *_WARM_START)
 
 
 class UnsupportedModelError(ValueError):
@@ -23,8 +25,8 @@ class ModelParts:
 
     def __init__(self, model: Any, solver: str, takes_cones: bool) -> None:
         self.model, self.solver = model, solver
-        self._suffixes: dict[str, dict[int, Any]] = {SCALING_FACTOR: {}, TYPICAL_POINT: {}}
-        for outer in _outer_blocks(model):
+        self._suffixes: dict[str, dict[int, Any]] = {name: {} for name in READ_SUFFIXES}
+        for outer in outer_blocks(model):
             for suffix in outer.component_objects(Suffix, active=True, descend_into=False):
                 self._note(suffix)
         found: dict[type, dict[int, Any]] = {Constraint: {}, Objective: {}, Cone: {}}
@@ -89,11 +91,13 @@ class ModelParts:
 
     def _note(self, suffix: Any) -> None:
         """Blocks come outermost first, and as in Pyomo the outer entry wins."""
+        if suffix.local_name in _WARM_START and not suffix.export_enabled():
+            return
         if (known := self._suffixes.get(suffix.local_name)) is not None:
             self._suffixes[suffix.local_name] = {id(k): v for k, v in suffix.items()} | known
 
 
-def _outer_blocks(block: Any) -> Iterator[Any]:
+def outer_blocks(block: Any) -> Iterator[Any]:
     if (parent := block.parent_block()) is not None:
-        yield from _outer_blocks(parent)
+        yield from outer_blocks(parent)
         yield parent

@@ -1,0 +1,70 @@
+"""Keep Ctrl-C working around compiled code that would drop or garble it."""
+
+import ctypes
+import signal
+import sys
+import threading
+from functools import cache
+from types import FrameType
+from typing import Any
+
+
+class HeldInterrupt:
+    """Inside this context the program's own handler still runs, but what it raises is held.
+
+    The code inside polls `pending` or calls `check`. Leaving the context raises it in any case,
+    in place of any error that the interruption caused.
+    """
+
+    def __init__(self) -> None:
+        self.pending: BaseException | None = None
+        self.lets_through = False
+        """Also raise at once, for compiled code that watches for Python's exceptions."""
+        self._handler: Any = None
+
+    def __enter__(self) -> "HeldInterrupt":
+        handler = signal.getsignal(signal.SIGINT)
+        if callable(handler) and threading.current_thread() is threading.main_thread():
+            self._handler = handler
+            signal.signal(signal.SIGINT, self._hold)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.lets_through = False
+        if self._handler is not None and signal.getsignal(signal.SIGINT) == self._hold:
+            signal.signal(signal.SIGINT, self._handler)
+        self.check()
+
+    def check(self) -> None:
+        if self.pending is not None:
+            raise self.pending from None
+
+    def _hold(self, number: int, frame: FrameType | None) -> None:
+        try:
+            self._handler(number, frame)
+        except BaseException as error:
+            self.pending = error
+            if self.lets_through:
+                raise
+
+
+def pass_on_scs_interrupt(is_reported: bool = False) -> None:
+    """SCS takes SIGINT for itself, and drops one that comes in its setup or its last steps."""
+    flag = _scs_flag()
+    if is_reported or flag.value:
+        flag.value = 0
+        signal.raise_signal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread():
+            raise KeyboardInterrupt
+
+
+@cache
+def _scs_flag() -> ctypes.c_int:
+    """The first field of the state that SCS's extensions share, under this versioned name."""
+    name = "scs_interrupt_state_v1"
+    capsule = getattr(sys.modules.get("_scs_interrupt_registry"), name, None)
+    if capsule is None:
+        return ctypes.c_int(0)
+    signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    pointer = signature(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name.encode())
+    return ctypes.c_int.from_address(pointer)

@@ -1,0 +1,84 @@
+"""Solve a scaled problem, and solve it again if the answer shows that the sizes were wrong."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from wpmec_pyomo.backends._balance import ORDINARY
+from wpmec_pyomo.backends._program import Array, ConeResult, Controls, Outcome
+
+# A solver's tolerances are absolute below 1, so an objective this small has lost two digits.
+_SMALL = 1e-2
+# Below this it cannot be told from 0.
+_NOISE = 1e-7
+_AGREED = 1e-6
+# A variable this many times its size loosens the tolerances of all the others.
+_LARGE = 1e4
+_MOST_ZOOMS = 3
+_MAY_BE_OUR_FAULT = (Outcome.UNBOUNDED, Outcome.ITERATION_LIMIT, Outcome.STALLED, Outcome.ERROR)
+
+
+class Zoom(NamedTuple):
+    """Scale for this point, ignoring stated factors. No size falls below `shrink` × its last."""
+
+    x: Array
+    shrink: float
+    former_sizes: Sequence[float]
+
+
+class Pass(NamedTuple):
+    result: ConeResult
+    """In the modeller's units."""
+    cost: float
+    """The objective, signed so that less is better."""
+    magnitude: float
+    """The largest term of the objective at the answer."""
+    factor: float
+    """What the solver's objective was multiplied by."""
+
+
+Attempt = Callable[[Sequence[float], Zoom | None, Controls], Pass]
+
+
+def solve_in_passes(
+    attempt: Attempt,
+    sizes: Sequence[float],
+    stated: Sequence[float | None],
+    controls: Controls,
+    may_zoom: bool,
+    has_small_data: Callable[[], bool],
+) -> ConeResult:
+    """A later pass counts only if it is optimal, and agrees with what the earlier one showed."""
+    best = attempt(sizes, None, controls)
+    steps, seconds = best.result.iterations, best.result.seconds
+    plain = [size or 1.0 for size in stated]
+
+    def again(sizes: Sequence[float], zoom: Zoom | None, allowed: Controls) -> Pass | None:
+        nonlocal steps, seconds
+        if (left := allowed.after(steps, seconds)) is None:
+            return None
+        found = attempt(sizes, zoom, left)
+        steps, seconds = steps + found.result.iterations, seconds + found.result.seconds
+        return found if found.result.outcome == Outcome.OPTIMAL else None
+
+    if list(sizes) != plain and best.result.outcome in _MAY_BE_OUR_FAULT:
+        found, guessed = again(plain, None, controls), np.not_equal(sizes, plain)
+        # Among tiny values, a solver that works at size 1 would call anything optimal.
+        if found and abs(found.result.x[: len(plain)][guessed]).max() > ORDINARY[0]:
+            best, sizes = found, plain
+    may_be_zero = set(sizes) <= {1.0}
+    for _ in range(_MOST_ZOOMS if may_zoom and best.result.outcome == Outcome.OPTIMAL else 0):
+        x, share = best.result.x[: len(sizes)], best.magnitude * best.factor
+        is_outgrown = (abs(x) > _LARGE * np.array(sizes)).any()
+        is_lost = share < _SMALL and not (share < _NOISE and may_be_zero and not has_small_data())
+        if not (is_outgrown or is_lost):
+            break
+        zoom, may_be_zero = Zoom(x, max(share, _NOISE) if is_lost else 1.0, sizes), True
+        sizes = np.maximum(abs(x), zoom.shrink * np.array(sizes)).tolist()
+        found = again(sizes, zoom, replace(controls, patience=5000 + 4 * steps))
+        if found is None or not (is_outgrown or (found.cost - best.cost) * best.factor < _AGREED):
+            break
+        best = found
+    return best.result._replace(iterations=steps, seconds=seconds)
