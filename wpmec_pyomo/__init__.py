@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from wpmec_pyomo.methods._solve import solve, solve_many
     from wpmec_pyomo.methods._tasks import TaskSolution, meet_task
     from wpmec_pyomo.physics._allocation import Allocation
-    from wpmec_pyomo.primal._abstract import abstract_model
-    from wpmec_pyomo.primal._model import build_model
-    from wpmec_pyomo.primal._reading import read_solution
+    from wpmec_pyomo.primal.changes._reading import read_solution
+    from wpmec_pyomo.primal.model._abstract import abstract_model
+    from wpmec_pyomo.primal.model._build import build_model
     from wpmec_pyomo.proof._certificate import Certificate, certify
     from wpmec_pyomo.results._solution import Solution
     from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError
@@ -34,9 +34,9 @@ _HOMES = {
     "methods._check": ("ArrayScore", "Score", "check", "check_arrays"),
     "methods._solve": ("solve", "solve_many"),
     "methods._tasks": ("TaskSolution", "meet_task"),
-    "primal._abstract": ("abstract_model",),
-    "primal._model": ("build_model",),
-    "primal._reading": ("read_solution",),
+    "primal.model._abstract": ("abstract_model",),
+    "primal.model._build": ("build_model",),
+    "primal.changes._reading": ("read_solution",),
     "physics._allocation": ("Allocation",),
     "proof._certificate": ("Certificate", "certify"),
     "scenario._errors": ("ScenarioError", "TooLargeError"),

@@ -1,9 +1,10 @@
 """Importing this module registers the package's solvers and transformations with Pyomo.
 
-Solvers: `scs`, `clarabel`, `wpmec.ipopt`. Transformations: `wpmec.equal_time`, `wpmec.local_only`.
+Solvers: `scs`, `clarabel`, `wpmec.ipopt`. There is a transformation for each benchmark, as in
+`wpmec.equal_time` and `wpmec.user_beam`.
 """
 
-import wpmec_pyomo.primal._schemes
+import wpmec_pyomo.primal.model._schemes
 import wpmec_pyomo.solvers._conic
 import wpmec_pyomo.solvers._ipopt  # noqa: F401
 

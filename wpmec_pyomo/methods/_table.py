@@ -34,9 +34,9 @@ _PASSED_ON = ("solver_options", "tee")
 METHODS = {
     "dual": Method("dual._fast", (), MAX_HELPERS, MAX_HELPERS + 1),
     "ellipsoid": Method("dual._ellipsoid", (), 32, 33, only_the_paper=True),
-    "conic": Method("primal._direct", _CONE_SOLVERS, 300, 40, _PASSED_ON),
-    "nlp": Method("primal._direct", ("ipopt",), 300, 40, (*_PASSED_ON, "ipopt")),
-    "split": Method("primal._split", _CONE_SOLVERS, 100, 32, (*_PASSED_ON, "ipopt")),
+    "conic": Method("primal.methods._direct", _CONE_SOLVERS, 300, 40, _PASSED_ON),
+    "nlp": Method("primal.methods._direct", ("ipopt",), 300, 40, (*_PASSED_ON, "ipopt")),
+    "split": Method("primal.methods._split", _CONE_SOLVERS, 100, 32, (*_PASSED_ON, "ipopt")),
 }
 _PAIRINGS = (
     "The pairings that work: dual and ellipsoid take no solver; conic and split take scs or "

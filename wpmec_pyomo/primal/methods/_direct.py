@@ -4,19 +4,18 @@ An answer that the certificate does not prove is followed by another attempt wit
 solver, scaled around the best answer so far and, for the NLP, from another starting point.
 """
 
-from dataclasses import replace
+import math
+import time
 from typing import Any
-
-from pyomo.core import ConcreteModel
 
 from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.primal._model import FORMULATIONS, add_problem
-from wpmec_pyomo.primal._parts import Blueprint
-from wpmec_pyomo.primal._reading import read_points, read_prices
-from wpmec_pyomo.primal._runner import Runner
-from wpmec_pyomo.primal._scaling import Scaling
-from wpmec_pyomo.primal._schemes import apply_scheme
+from wpmec_pyomo.primal.methods._runner import Runner
+from wpmec_pyomo.primal.model._data import Layout
+from wpmec_pyomo.primal.model._origin import NLP
+from wpmec_pyomo.primal.model._sizes import Sizes
+from wpmec_pyomo.primal.model._values import raw_violation, read_prices
+from wpmec_pyomo.primal.model._workbench import borrowed
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.results._verdict import no_points, settle, solutions
@@ -29,31 +28,31 @@ _SERIES_BELOW = (0.02, 0.1, 0.3, 0.01, 0.1)
 def solve(scenario: Scenario, settings: Settings) -> Solution:
     runner, batch = Runner(settings), Batch.of(scenario, scheme=settings.scheme)
     solver = runner.solver(str(settings.solver))
-    estimate = scaling = Scaling.estimate(batch, settings.scheme)
+    estimate = sizes = Sizes.estimate(batch)
     best, history = None, []
     for attempt, threshold in enumerate(_SERIES_BELOW):
-        with runner.building():
-            scaling = replace(scaling, series_below=threshold)
-            blueprint = Blueprint(scenario, Batch.of(scenario), scaling, restart=attempt)
-            model = add_problem(ConcreteModel(), blueprint, FORMULATIONS[settings.method])
-            apply_scheme(model, settings.scheme)
         left = settings.max_iterations and settings.max_iterations - (runner.iterations or 0)
         options = {**solver_tuning(settings, attempt), **settings.solver_options}
-        answer = runner.solve(solver, model, options, left)
-        if answer.has_point:
-            outcome = settle(batch, read_points(model), read_prices(model), settings)
-        else:
-            outcome = settle(batch, no_points(batch), None, settings)
+        start = time.perf_counter()
+        layout = Layout.of(batch, spare_beams=attempt * (settings.method == NLP))
+        with borrowed(settings.method, layout, scenario, batch) as bench:
+            model = bench.prepare(sizes, threshold)
+            runner.build_seconds += time.perf_counter() - start
+            answer = runner.solve(solver, model, options, left)
+            points = bench.points() if answer.has_point else None
+            prices = read_prices(model, batch)
+        outcome = settle(batch, points or no_points(batch), prices, settings)
         if best is None or outcome.gap[0] < best.gap[0]:
-            best, best_answer = outcome, answer
+            best, best_answer, best_points = outcome, answer, points
         iterations = runner.iterations or 0
         history.append((iterations, best.total_bits.item(), best.upper_bound.item()))
-        exhausted = iterations >= (settings.max_iterations or float("inf"))
+        exhausted = iterations >= (settings.max_iterations or math.inf)
         if best.certified(settings.tolerance)[0] or exhausted or runner.out_of_time:
             break
-        scaling = estimate.around(batch, outcome if outcome.gap[0] < 0.5 else best)
+        sizes = estimate.around(outcome if outcome.gap[0] < 0.5 else best)
     assert best is not None
-    run = runner.run(best_answer, history=tuple(history))
+    violation = best_points and raw_violation(batch, best_points)
+    run = runner.run(best_answer, history=tuple(history), solver_violation=violation)
     return solutions([scenario], best, settings, [run])[0]
 
 

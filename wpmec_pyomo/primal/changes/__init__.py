@@ -1,0 +1,1 @@
+"""Read a solved model, and prove what its modeller has changed."""

@@ -1,0 +1,129 @@
+"""The dual function of a changed model: at any multipliers, no feasible point gains more.
+
+The changes add a linear form to the Lagrangian. That alters only the numbers that its usual parts
+see: the worth of a bit, the rents of the slots, the prices of energy, and the weights on Q.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wpmec_pyomo.backends._program import Affine, combination
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._harvesters import harvest, surplus
+from wpmec_pyomo.physics._problem import Problem, works
+from wpmec_pyomo.primal.changes._linear import OWN, Column, LinearChanges
+from wpmec_pyomo.primal.changes._multipliers import Multipliers
+from wpmec_pyomo.primal.model._data import Layout
+from wpmec_pyomo.proof._profit import fixed_slots_profit, shared_time_profit
+from wpmec_pyomo.results._record import Marginals
+from wpmec_pyomo.scenario._values import LINEAR, Array
+
+# Of the sum of the terms' sizes. It covers what cancellation between them can lose.
+_ROUNDING = 2e-14
+# A bit may be priced this far below its worth, if the ceiling on the load then pays the rest.
+# That is the better bound for a node with energy and time to spare, whose prices are noise.
+_DISCOUNTS = (0.0, 1e-10, 1e-8, 1e-7)
+
+
+class Weights(NamedTuple):
+    """A linear form's coefficients, by quantity."""
+
+    bits: Array
+    slot: Array
+    spent: Array
+    harvested: Array
+    received: Array
+    q: Array
+    """G, where the form has tr(GQ)."""
+    constant: float
+    """With the most that the modeller's own variables can add."""
+
+    @classmethod
+    def of(cls, form: Affine, columns: list[Column], layout: Layout) -> "Weights":
+        nodes, constant = len(layout.harvesters), form.constant
+        tables = {name: np.zeros(nodes) for name in ("bits", "spent", "harvested", "received")}
+        tables["slot"], q = np.zeros((nodes, 4)), np.zeros((layout.rows,) * 2, complex)
+        for number, weight in form.terms.items():
+            quantity, key = columns[number]
+            if quantity == OWN:
+                constant += max(weight * limit for limit in key.bounds)
+            elif quantity == "sent_power":
+                q += weight * np.eye(layout.rows)
+            elif quantity in tables:
+                tables[quantity][key] += weight
+            else:
+                q[key[0] - 1, key[1] - 1] += weight if quantity == "q_real" else 1j * weight
+        return cls(**tables, q=(q + q.conj().T) / 2, constant=constant)
+
+
+@np.errstate(all="ignore")
+def changed_bound(
+    batch: Batch, layout: Layout, changes: LinearChanges, multipliers: Multipliers, ranges: Array
+) -> tuple[float, Marginals]:
+    """The bound on `changes.gain`, and the prices. `ranges` bound the size of each column."""
+    terms = [(1.0, changes.gain)]
+    terms += zip(multipliers.rows.tolist(), (row.form for row in changes.rows), strict=True)
+    for cone, dual in zip(changes.cones, multipliers.cones, strict=True):
+        terms += zip(dual.tolist(), cone.forms, strict=True)
+    weights, problem = Weights.of(combination(*terms), changes.columns, layout), batch.problem
+    # Spending, and a harvest that saturates, must not have a negative price.
+    bends = np.array(layout.harvesters) != LINEAR
+    floor = np.maximum(weights.spent, np.where(bends, -weights.harvested, 0.0))
+    energy = np.maximum(multipliers.energy, floor)
+    supply, received, power = _supply(batch, layout, weights, energy, multipliers.reception)
+    rents = [_best_profit(problem, k, weights, energy - weights.spent) for k in range(len(energy))]
+    parts = [weights.constant, energy @ problem.nodes["stored"], *supply]
+    parts += [problem.duration * rent for rent in rents]
+    sizes = (
+        abs(y) * (abs(f.constant) + len(f.terms) * f.size(list(ranges))) for y, f in terms if y
+    )
+    bound = sum(parts) + _ROUNDING * (sum(sizes) + sum(map(abs, parts)))
+    prices = Marginals(energy, received, np.array(rents[1:], float), float(power))
+    return float(bound) if math.isfinite(bound) else math.inf, prices
+
+
+def _supply(
+    batch: Batch, layout: Layout, weights: Weights, energy: Array, reception: Array
+) -> tuple[list[float], Array, float]:
+    """The most that the transmitter and the harvesters can earn, with ν and ρ."""
+    problem, worth = batch.problem, energy + weights.harvested
+    nodes, duration, direct = problem.nodes, problem.duration, weights.received
+    if problem.fixed_beams:
+        watts = problem.power * nodes["reach"]
+        gains, slopes = np.array([harvest(*pair) for pair in zip(nodes, watts, strict=True)]).T
+        received = worth * slopes + direct / duration
+        earned = [*duration * worth * gains, direct @ watts]
+        return earned, received, duration * received @ nodes["reach"]
+    received, earned = worth * nodes["efficiency"], []
+    for k in np.flatnonzero(np.array(layout.harvesters) != LINEAR):
+        received[k] = np.clip((reception[k] - direct[k]) / duration, 0.0, received[k])
+        earned.append(duration * surplus(nodes[k], worth[k], received[k]))
+    received += direct / duration
+    channels = layout.channels(batch)
+    matrix = duration * (channels.T * received) @ channels.conj() + weights.q
+    if not np.isfinite(matrix).all():
+        return [math.inf], received, math.inf
+    power = max(np.linalg.eigvalsh(matrix)[-1], 0.0)
+    rounding = _ROUNDING * duration * np.abs(received) @ nodes["reach"]
+    return [*earned, problem.power * (power + rounding)], received, power
+
+
+def _best_profit(problem: Problem, k: int, weights: Weights, prices: Array) -> float:
+    """In a second. For a helper this is μ."""
+    node, worth, rents = problem.nodes[k], weights.bits[k], tuple(-weights.slot[k, 1:])
+    chain, chain_prices = problem.stages[k], (prices[0], prices[k], prices[k])
+    held = -np.dot(rents, chain["share"]) if node["fixed_slots"] else max(0.0, -min(rents))
+    if not works(problem, k):
+        return held
+
+    def profit(discount: float) -> float:
+        if node["fixed_slots"]:
+            found = held + fixed_slots_profit(chain, chain_prices, worth - discount)
+        else:
+            found = shared_time_profit(chain, chain_prices, worth - discount, rents)
+        return found + discount * node["most_bits"] / problem.duration
+
+    discounts = [share * np.abs(weights.bits).max() for share in _DISCOUNTS] + [max(worth, 0.0)]
+    return min((found for found in map(profit, discounts) if not math.isnan(found)), default=np.inf)

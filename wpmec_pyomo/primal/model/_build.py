@@ -1,0 +1,63 @@
+"""`build_model`: a model for a modeller to read, change and solve."""
+
+from typing import Any
+
+from pyomo.core import ConcreteModel
+from pyomo.core.base.PyomoModel import ModelSolutions
+
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.primal.model._data import BASES, SPAN, Layout, declare_data
+from wpmec_pyomo.primal.model._ledger import Ledger
+from wpmec_pyomo.primal.model._maths import declare_problem
+from wpmec_pyomo.primal.model._origin import (
+    FORMULATIONS,
+    Origin,
+    declare_suffixes,
+    finished_parts,
+    on_new_value,
+    resize,
+)
+from wpmec_pyomo.scenario._errors import TooLargeError, require_choice
+from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
+
+_MOST_ROWS = 128
+
+
+def build_model(scenario: Scenario, formulation: str = "conic", *, basis: str = SPAN) -> Any:
+    """A Pyomo model of the joint problem, as a cone program ("conic") or an NLP ("nlp").
+
+    Both have `bits[0..K]` in bits, `slot[1..K, 1..3]` in seconds, the `dual` suffix, and a mutable
+    parameter under the name of each of the scenario's numbers but the channels. Q lives in the
+    span of the channels. With `basis="full"` it has a row for each antenna, and
+    `antenna_power[1..N]` can be constrained.
+    """
+    return fill_model(ConcreteModel("wpmec"), scenario, formulation, basis)
+
+
+def fill_model(model: Any, scenario: Scenario, formulation: str, basis: str = SPAN) -> Any:
+    require_scenario(scenario)
+    require_choice("formulation", formulation, FORMULATIONS)
+    batch = Batch.of(scenario)
+    layout = Layout.of(batch, require_choice("basis", basis, BASES))
+    if layout.rows > _MOST_ROWS:
+        raise TooLargeError(
+            f"Q would have {layout.rows} rows, and a Pyomo model takes at most {_MOST_ROWS}; "
+            "use the method dual"
+        )
+    declare_data(model, scenario, layout, on_new_value)
+    declare_problem(model, layout, FORMULATIONS[formulation], layout.channels(batch))
+    declare_suffixes(model, formulation)
+    origin = Origin(scenario, layout, formulation, finished_parts(model), _batch=batch)
+    model._wpmec, model.solutions = origin, _NotedSolutions(model)
+    resize(model)
+    origin.as_built = Ledger(model, with_parameters=False)
+    return model
+
+
+class _NotedSolutions(ModelSolutions):
+    """Notes what the model says whenever a solver, ours or another's, loads an answer into it."""
+
+    def select(self, *arguments: Any, **keywords: Any) -> None:
+        super().select(*arguments, **keywords)
+        model = self._instance()
+        model._wpmec.as_solved = Ledger(model, with_parameters=True)

@@ -1,0 +1,133 @@
+"""The problem, in the order of the maths and in SI units.
+
+A formulation supplies Q and the nonlinear laws. Nothing here knows about scaling.
+"""
+
+from typing import Any
+
+from pyomo.core import Block, NonNegativeReals, RangeSet, Set, Var, log, maximize, quicksum
+from pyomo.core.base.range import NumericRange
+
+from wpmec_pyomo.primal.model._data import OFFLOAD, REPLY, SLOTS, Layout
+from wpmec_pyomo.primal.model._terms import (
+    cpu_time,
+    has,
+    ideal_harvest,
+    nats,
+    noise,
+    send_time,
+    sender,
+)
+from wpmec_pyomo.scenario._values import Array
+
+CLIPPED, RATIONAL = "clipped", "rational"
+
+
+def declare_problem(m: Any, layout: Layout, formulation: Any, channels: Array) -> None:
+    m.laws = Block(concrete=True, doc="How each device turns energy into bits")
+    declare_transmitter(m, layout, formulation, channels)
+    declare_harvesters(m, layout, formulation)
+    declare_work(m, layout, formulation)
+
+
+def declare_transmitter(m: Any, layout: Layout, formulation: Any, channels: Array) -> None:
+    formulation.declare_covariance(m, layout)
+    m.received = Var(m.nodes, doc="Watts of radio power that arrive at a node")
+
+    @m.Constraint(m.nodes, doc="A node receives g^H Q g")
+    def reception(m: Any, k: int) -> Any:
+        return m.received[k] == formulation.beamed_at(m, channels[k])
+
+    @m.Constraint(doc="tr Q <= P")
+    def power_budget(m: Any) -> Any:
+        return m.sent_power <= m.max_power
+
+
+def declare_harvesters(m: Any, layout: Layout, formulation: Any) -> None:
+    laws = m.laws
+    if saturating := layout.harvesting(CLIPPED, RATIONAL):
+        laws.harvest = Var(saturating, domain=NonNegativeReals, doc="Watts out of a harvester")
+    if clipped := layout.harvesting(CLIPPED):
+
+        @laws.Constraint(clipped, doc="H <= zeta x")
+        def conversion(_: Any, k: int) -> Any:
+            return laws.harvest[k] <= ideal_harvest(m, k)
+
+        @laws.Constraint(clipped, doc="H <= M")
+        def clipping(_: Any, k: int) -> Any:
+            return laws.harvest[k] <= m.saturation_power[k]
+
+    if rational := layout.harvesting(RATIONAL):
+        formulation.declare_saturation(m, rational)
+
+    @m.Expression(m.nodes, doc="Joules harvested in the block")
+    def harvested(m: Any, k: int) -> Any:
+        return m.block_duration * (laws.harvest[k] if k in saturating else ideal_harvest(m, k))
+
+
+def declare_work(m: Any, layout: Layout, formulation: Any) -> None:
+    """What the nodes do with `harvested`."""
+    laws, directions = m.laws, (OFFLOAD, REPLY) if layout.replies else (OFFLOAD,)
+    laws.cpus = Set(initialize=layout.working, doc="The nodes that can compute")
+    laws.links = Set(initialize=[(k, i) for k in laws.cpus if k for i in directions], dimen=2)
+    m.bits = Var(m.nodes, domain=NonNegativeReals, doc="The load of a node")
+    m.slot = Var(m.helpers, SLOTS, domain=NonNegativeReals, doc="Seconds: offload, compute, reply")
+    if unable := [k for k in m.nodes if k not in laws.cpus]:
+        laws.nothing = RangeSet(ranges=[NumericRange(0, 0, 0)], doc="The load of the other nodes")
+        for k in unable:
+            m.bits[k].domain = laws.nothing
+
+    _declare_airtimes(m)
+    formulation.declare_computing(m)
+    formulation.declare_sending(m)
+    _declare_caps(m)
+
+    @m.Expression(m.nodes, doc="Joules spent in the block")
+    def spent(m: Any, k: int) -> Any:
+        own = [(k, REPLY)] if k else [(helper, OFFLOAD) for helper in m.helpers]
+        joules = [laws.cpu_energy[k]] if k in laws.cpus else []
+        joules += [laws.radio_energy[link] for link in own if link in laws.links]
+        joules += [m.circuit_power[k] * m.airtime[link] for link in own if has(m, "airtime", link)]
+        return sum(joules)
+
+    @m.Objective(sense=maximize)
+    def total_bits(m: Any) -> Any:
+        return quicksum(m.bits.values())
+
+    @m.Constraint(m.nodes, doc="Its dual is lambda")
+    def energy_budget(m: Any, k: int) -> Any:
+        stored = m.stored_energy[k] if has(m, "stored_energy", k) else 0
+        return m.spent[k] - m.harvested[k] <= stored
+
+    @m.Constraint(m.helpers, doc="Its dual is mu")
+    def time_budget(m: Any, k: int) -> Any:
+        return quicksum(m.slot[k, i] for i in SLOTS) <= m.block_duration
+
+
+def _declare_airtimes(m: Any) -> None:
+    if links := _links_from(m, "circuit_power"):
+        m.airtime = Var(links, domain=NonNegativeReals, doc="Seconds that a radio is on")
+
+        @m.laws.Constraint(links, doc="A radio may switch off before its slot ends")
+        def within_slot(_: Any, k: int, i: int) -> Any:
+            return m.airtime[k, i] <= m.slot[k, i]
+
+
+def _declare_caps(m: Any) -> None:
+    if cpus := [k for k in m.laws.cpus if has(m, "max_cpu_frequency", k)]:
+
+        @m.laws.Constraint(cpus, doc="C l/t <= f")
+        def frequency_cap(_: Any, k: int) -> Any:
+            return m.cycles_per_bit[k] * m.bits[k] <= m.max_cpu_frequency[k] * cpu_time(m, k)
+
+    if links := _links_from(m, "max_transmit_power"):
+
+        @m.laws.Constraint(links, doc="l/t <= B log2(1 + p/n)")
+        def power_cap(_: Any, k: int, i: int) -> Any:
+            best_snr = m.max_transmit_power[sender(k, i)] / noise(m, k, i)
+            return nats(m, k, i) <= log(1 + best_snr) * send_time(m, k, i)
+
+
+def _links_from(m: Any, limit: str) -> list[tuple[int, int]]:
+    """The links whose sender has a limit."""
+    return [link for link in m.laws.links if has(m, limit, sender(*link))]

@@ -1,0 +1,121 @@
+"""The NLP formulation: Q = V Vᴴ, and each nonlinear law as a smooth expression.
+
+Each stage has a variable for its speed, so that nothing is ever divided by a slot.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from pyomo.core import Expression, NonNegativeReals, Var, exp, quicksum, sinh
+
+from wpmec_pyomo.primal.model._data import FULL, Layout
+from wpmec_pyomo.primal.model._terms import (
+    cpu_cost,
+    cpu_time,
+    ideal_harvest,
+    nats,
+    noise,
+    send_time,
+)
+from wpmec_pyomo.scenario._values import Array
+
+# No link reaches 300 nats per second and hertz, and the bound keeps eˣ from overflowing.
+_HIGHEST_EFFICIENCY = 300.0
+
+
+def declare_covariance(m: Any, layout: Layout) -> None:
+    """V is lower triangular with a real diagonal, since V·unitary gives the same Q."""
+    # Some optimum has rank r with r² at most the number of constraints on Q.
+    constraints = len(m.nodes) + 1 + (layout.rows if layout.basis == FULL else 0)
+    rows, rank = range(1, layout.rows + 1), math.isqrt(constraints) + layout.spare_beams
+    lower = [(i, c) for i in rows for c in rows[:rank] if i >= c]
+    # ‖V‖² ≤ 0 has no gradient at its only point, which bounds do not need.
+    bounds = None if layout.powered else (0, 0)
+    m.v_real = Var(lower, bounds=bounds, doc="V, with Q = V V^H in watts")
+    m.v_imag = Var([(i, c) for i, c in lower if i > c], bounds=bounds)
+    entries = (*m.v_real.values(), *m.v_imag.values())
+    m.sent_power = Expression(expr=quicksum(entry**2 for entry in entries), doc="tr Q")
+    if layout.basis == FULL:
+        _declare_entries(m, rows)
+
+
+def _declare_entries(m: Any, rows: range) -> None:
+    """Q under the conic formulation's names, for a modeller's own use."""
+    v = {i: [] for i in rows}  # type: dict[int, list[Any]]
+    for i, _, real, imag in _entries(m):
+        v[i].append((real, imag))
+
+    @m.Expression([(i, j) for i in rows for j in rows if i <= j], doc="Q's upper triangle")
+    def q_real(m: Any, i: int, j: int) -> Any:
+        return quicksum(a * c + b * d for (a, b), (c, d) in zip(v[i], v[j], strict=False))
+
+    @m.Expression([(i, j) for i in rows for j in rows if i < j])
+    def q_imag(m: Any, i: int, j: int) -> Any:
+        return quicksum(b * c - a * d for (a, b), (c, d) in zip(v[i], v[j], strict=False))
+
+    m.antenna_power = Expression(rows, rule=lambda m, n: m.q_real[n, n])
+
+
+def declare_saturation(m: Any, nodes: list[int]) -> None:
+    for k in nodes:  # The law has a pole among the negative watts.
+        m.received[k].domain = NonNegativeReals
+
+    @m.laws.Constraint(nodes, doc="H <= y/(1 + y/M), with y = zeta x")
+    def saturation(laws: Any, k: int) -> Any:
+        y = ideal_harvest(m, k)
+        return laws.harvest[k] <= y / (1 + y / m.saturation_power[k])
+
+
+def declare_computing(m: Any) -> None:
+    helpers = [k for k in m.laws.cpus if k]
+    m.laws.frequency = Var(helpers, domain=NonNegativeReals, doc="Hertz")
+
+    @m.laws.Constraint(helpers, doc="A helper runs the cycles of its load")
+    def cycles(laws: Any, k: int) -> Any:
+        return m.cycles_per_bit[k] * m.bits[k] <= laws.frequency[k] * cpu_time(m, k)
+
+    @m.laws.Expression(m.laws.cpus, doc="t seconds at f hertz take xi f^3 t joules")
+    def cpu_energy(laws: Any, k: int) -> Any:
+        if k == 0:
+            return cpu_cost(m, 0) * m.bits[0] ** 3 / m.block_duration**2
+        return m.capacitance[k] * laws.frequency[k] ** 3 * cpu_time(m, k)
+
+
+def declare_sending(m: Any) -> None:
+    links = m.laws.links
+    m.laws.efficiency = Var(links, bounds=(0, _HIGHEST_EFFICIENCY), doc="x, in nats/s/Hz")
+
+    @m.laws.Constraint(links, doc="A link carries its load")
+    def capacity(laws: Any, k: int, i: int) -> Any:
+        return nats(m, k, i) <= laws.efficiency[k, i] * send_time(m, k, i)
+
+    @m.laws.Expression(links, doc="Sending for t seconds takes n t (e^x - 1) joules")
+    def radio_energy(laws: Any, k: int, i: int) -> Any:
+        """The part n·t·x is written in the load, so that a slow link's energy is linear."""
+        x = laws.efficiency[k, i]
+        growth = 2 * exp(x / 2) * sinh(x / 2)  # eˣ − 1, with all its digits when x is tiny
+        return noise(m, k, i) * (nats(m, k, i) + send_time(m, k, i) * (growth - x))
+
+
+def beamed_at(m: Any, channel: Array) -> Any:
+    """gᴴQg = ‖Vᴴg‖²."""
+    amplitudes: dict[int, list[Any]] = {}
+    for i, c, real, imag in _entries(m):
+        if g := complex(channel[i - 1]):
+            parts = (g.real * real + g.imag * imag, g.real * imag - g.imag * real)
+            amplitudes.setdefault(c, []).append(parts)
+    sums = (part for column in amplitudes.values() for part in zip(*column, strict=True))
+    return quicksum(quicksum(terms) ** 2 for terms in sums)
+
+
+def read_factor(m: Any) -> Array:
+    factor = np.zeros(np.max(list(m.v_real), axis=0), complex)
+    for unit, variable in ((1, m.v_real), (1j, m.v_imag)):
+        for (i, c), entry in variable.items():
+            factor[i - 1, c - 1] += unit * (entry.value or 0.0)
+    return factor
+
+
+def _entries(m: Any) -> list[tuple[int, int, Any, Any]]:
+    return [(i, c, real, m.v_imag[i, c] if i > c else 0) for (i, c), real in m.v_real.items()]

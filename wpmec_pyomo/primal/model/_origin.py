@@ -1,0 +1,136 @@
+"""What a model remembers of its making, and how it follows its parameters and schemes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyomo.core import Constraint, Expression, Objective, Suffix
+
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._schemes import BENCHMARKS, JOINT, PAPER_SCHEMES, Scheme, scheme_named
+from wpmec_pyomo.primal.model import _conic, _nlp
+from wpmec_pyomo.primal.model._data import KEYS, Layout, changed_data
+from wpmec_pyomo.primal.model._fixings import fixings, is_fixed_at, is_imposed, overlap
+from wpmec_pyomo.primal.model._ledger import Ledger
+from wpmec_pyomo.primal.model._scaling import state_sizes
+from wpmec_pyomo.primal.model._sizes import Sizes
+from wpmec_pyomo.primal.model._start import set_start
+from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._scenario import Scenario
+
+CONIC, NLP = "conic", "nlp"
+FORMULATIONS = {CONIC: _conic, NLP: _nlp}
+# A modeller's changes may lengthen a slot that the scenario alone would keep tiny.
+_SHORTEST_SLOT = 1e-3
+
+
+@dataclass
+class Origin:
+    """Clones get a copy."""
+
+    scenario: Scenario
+    layout: Layout
+    formulation: str
+    parts: dict[str, Any]
+    """The components as they were declared, by their local names."""
+    applied: tuple[str, ...] = ()
+    """The benchmarks that transformations have imposed."""
+    as_built: Ledger | None = None
+    as_solved: Ledger | None = None
+    _batch: Batch | None = field(default=None, repr=False)
+
+    def batch(self, scheme: str = JOINT) -> Batch:
+        """The latest is kept, since its tables are dear."""
+        if self._batch is None:
+            self._batch = Batch.of(self.scenario, scheme=scheme)
+        elif self._batch.scheme.name != scheme:
+            self._batch = replace(self._batch, scheme=scheme_named(scheme))
+        return self._batch
+
+
+def origin_of(model: Any) -> Origin:
+    if not isinstance(origin := getattr(model, "_wpmec", None), Origin):
+        raise ValueError("this is not a model from wpmec_pyomo.build_model")
+    if hasattr(model, "component_scaling_factor_map"):
+        raise ValueError(
+            "core.scale_model has taken this model out of SI units. Use the model that it was "
+            "made from, with that transformation's propagate_solution"
+        )
+    return origin
+
+
+def declare_suffixes(model: Any, formulation: str) -> None:
+    if not hasattr(model, "dual"):
+        model.dual = Suffix(direction=Suffix.IMPORT)
+    model.scaling_factor = Suffix(direction=Suffix.EXPORT)
+    if formulation == CONIC:
+        model.typical_point = Suffix()
+
+
+def finished_parts(model: Any) -> dict[str, Any]:
+    """The components by name. They drop their rules, which hold this model and do not pickle."""
+    declared = {**model.component_map(), **model.laws.component_map()}
+    parts = {name: part for name, part in declared.items() if part.is_constructed()}
+    for part in parts.values():
+        if part.ctype in (Constraint, Expression, Objective):
+            part._rule = None
+    return parts
+
+
+def scheme_of(model: Any) -> str:
+    """The benchmarks that still hold. The paper's two also count when they are fixed by hand."""
+    origin = origin_of(model)
+    held: list[Scheme] = []
+    by_hand = [b.name for b in BENCHMARKS if b.name in PAPER_SCHEMES and len(model.helpers)]
+    for benchmark in map(scheme_named, (*origin.applied, *by_hand)):
+        is_free = not any(overlap(benchmark, other) for other in held)
+        if is_free and is_imposed(model, replace(origin.batch(), scheme=benchmark)):
+            held.append(benchmark)
+    return scheme_named("+".join(benchmark.name for benchmark in held) or JOINT).name
+
+
+def resize(model: Any) -> None:
+    """State the sizes, and an NLP's start, for the model's present data and scheme."""
+    origin = origin_of(model)
+    sizes = Sizes.estimate(origin.batch(scheme_of(model)), _SHORTEST_SLOT)
+    state_sizes(origin.parts, sizes)
+    if origin.formulation == NLP:
+        set_start(origin.parts, origin.layout, sizes)
+
+
+def on_new_value(model: Any, *_: Any) -> bool:
+    """Pyomo's `validate` rule for each parameter. If it raises, the old value comes back."""
+    if hasattr(model, "_wpmec"):
+        follow_data(model)
+    return True
+
+
+def follow_data(model: Any) -> None:
+    """Make the scenario, a scheme's fixed values, the sizes and the start agree with the data."""
+    origin = origin_of(model)
+    if not (changes := changed_data(origin.parts, origin.scenario)):
+        return
+    scenario = origin.scenario.replace(**changes)
+    batch = Batch.of(scenario)
+    if cause := _change_of_layout(scenario, origin.layout, Layout.of(batch)):
+        keys = ", ".join(key if key in KEYS else "link_gain" for key in changes)
+        raise ScenarioError(
+            f"{keys}: with this value {cause}, which changes what the model has to declare; "
+            "build a new model from scenario.replace(...)"
+        )
+    for scheme in map(scheme_named, origin.applied):
+        old, new = (fixings(model, replace(b, scheme=scheme)) for b in (origin.batch(), batch))
+        for (variable, before), (_, now) in zip(old, new, strict=True):
+            if is_fixed_at(variable, before):
+                variable.set_value(now, skip_validation=True)
+    origin.scenario, origin._batch = scenario, batch
+    resize(model)
+
+
+def _change_of_layout(scenario: Scenario, old: Layout, new: Layout) -> str | None:
+    if old.powered != new.powered:
+        return f"the transmitter is switched {'on' if new.powered else 'off'}"
+    if old.replies != new.replies:
+        return f"the helpers {'begin' if new.replies else 'cease'} to send results"
+    for k in sorted(set(old.working) ^ set(new.working)):
+        return f"{scenario.labels[k]} becomes {'able' if k in new.working else 'unable'} to compute"
+    return None
