@@ -1,8 +1,9 @@
 import json
+import shutil
 
 import pandas as pd
 import pytest
-from support import PAIRS, case_scenario, paper_tables
+from support import DATA, PAIRS, case_scenario, paper_tables
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.studies.comparisons import _compare
@@ -58,6 +59,42 @@ def test_a_method_past_its_size_is_skipped(wpmec, tmp_path):
     done = wpmec("compare", "s.json", "--out", "out")
     assert done.status == 0
     assert done.out.count("skipped") == len(PAIRS) - 1
+
+
+def test_a_method_that_cannot_take_the_problem_is_skipped_with_the_cause(paper, monkeypatch):
+    monkeypatch.setattr(_compare, "PAIRS", PAIRS[:2])
+    for scenario, scheme, cause in [
+        (paper, "isotropic+equal-time", "isotropic"),
+        (paper.replace(max_cpu_frequency=3e7), "joint", "max_cpu_frequency"),
+    ]:
+        found = wp.compare(scenario, scheme)
+        assert (found.ok, list(found.table["status"])) == (True, ["optimal", "skipped"])
+        assert cause in found.table["note"][1]
+
+
+def test_a_solvers_own_error_shows_even_when_the_repair_hides_it(paper, optimum, monkeypatch):
+    def sloppy(scenario, method, *arguments, **keywords):
+        record = wp.solve(scenario, method, *arguments, **keywords)._record
+        run = record.run._replace(solver_bits=0.99 * optimum.total_bits, solver_violation=0.25)
+        return wp.Solution(record._replace(run=run) if method == "nlp" else record)
+
+    monkeypatch.setattr(_compare, "solve", sloppy)
+    pairs = [("dual", None), ("conic", "clarabel"), ("nlp", "ipopt")]
+    monkeypatch.setattr(_compare, "PAIRS", pairs)
+    found = wp.compare(paper)
+    by_dual, by_conic, by_nlp = found.table["solver_error"]
+    assert (pd.isna(by_dual), abs(by_conic) < 1e-6) == (True, True)
+    assert by_nlp == pytest.approx(-0.01, abs=1e-10)
+    worst = found.summary[["worst_solver_error", "worst_solver_violation"]].max()
+    assert list(worst) == pytest.approx([0.01, 0.25])
+
+
+def test_a_folder_of_format_1_still_opens_and_plots(wpmec, tmp_path):
+    shutil.copytree(DATA / "format-1" / "comparison", tmp_path / "old")
+    assert wpmec("plot", "old").status == 0
+    assert {path.stem for path in (tmp_path / "old").glob("*.png")} == {"profile", "convergence"}
+    tables = (pd.read_csv(f"old/{name}.csv") for name in ("comparison", "convergence"))
+    assert wp.Comparison(*tables, []).summary["worst_solver_error"].isna().all()
 
 
 def test_many_draws_give_tables_and_plots_that_can_be_redrawn(wpmec, tmp_path):

@@ -8,9 +8,12 @@ from wpmec_pyomo.cli._options import add_command
 from wpmec_pyomo.cli._text import bits_text, note, print_table, setting_text
 from wpmec_pyomo.files import _results
 from wpmec_pyomo.scenario._units import engineering
+from wpmec_pyomo.studies._agreement import label
 
 if TYPE_CHECKING:
     from wpmec_pyomo import Comparison, Scenario
+
+_OWN = "Own error and violation are relative, and the solver's before any repair."
 
 
 def add_commands(commands: Any) -> None:
@@ -54,18 +57,18 @@ def _print_comparison(found: "Comparison", scenario: "Scenario", scheme: str) ->
     draws = rows[-1]["draw"] + 1
     print(setting_text(scenario, scheme) + (f", {draws:,} draws" if draws > 1 else ""), end="\n\n")
     if draws == 1:
-        header = "method,solver,status,bits,gap,below best,iterations,size,build,solve"
+        header = "method,solver,status,bits,gap,below best,own error,own violation"
+        header += ",iterations,size,build,solve"
         print_table(header.split(","), map(_comparison_row, rows), left=3)
-        print("\nSize is variables x constraints.")
-        print(
-            *(f"{r['method']} {r['solver']}: {r['note']}\n" for r in rows if r["note"]),
-            sep="",
-            end="",
-        )
+        print(f"\nSize is variables x constraints. {_OWN}")
     else:
-        header = "method,solver,certified,worst gap,median iterations,median time"
+        header = "method,solver,certified,worst gap,worst own error,worst own violation"
+        header += ",median iterations,median time"
         print_table(header.split(","), map(_summary_row, tables["summary"]), left=2)
-        print()
+        print(f"\n{_OWN}")
+    noted = (row for row in rows if row["note"] and (draws == 1 or row["status"] == "skipped"))
+    for line in dict.fromkeys(f"{label(r['method'], r['solver'])}: {r['note']}" for r in noted):
+        print(line)
     if found.disagreements:
         print("The methods disagree.")
     else:
@@ -73,6 +76,10 @@ def _print_comparison(found: "Comparison", scenario: "Scenario", scheme: str) ->
             "The methods agree"
             + (", and all that ran are certified." if found.ok else ", but not all are certified.")
         )
+
+
+def _share(number: float | None) -> str:
+    return "-" if number is None else f"{number:.1e}"
 
 
 def _comparison_row(row: dict[str, Any]) -> list[str]:
@@ -84,6 +91,7 @@ def _comparison_row(row: dict[str, Any]) -> list[str]:
         bits_text(row["total_bits"], 9),
         f"{row['gap']:.1e}",
         f"{row['below_best']:.1e}",
+        *(_share(row[f"solver_{name}"]) for name in ("error", "violation")),
         f"{row['iterations'] or 0:,}",
         f"{row['variables'] or 0}x{row['constraints'] or 0}",
         *(f"{1e3 * row[f'{phase}_seconds']:,.1f} ms" for phase in ("build", "solve")),
@@ -99,6 +107,7 @@ def _summary_row(row: dict[str, Any]) -> list[str]:
         *names,
         share,
         f"{row['worst_gap']:.1e}",
+        *(_share(row[f"worst_solver_{name}"]) for name in ("error", "violation")),
         steps,
         engineering(row["median_seconds"], "s"),
     ]

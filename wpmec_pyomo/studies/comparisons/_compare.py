@@ -1,14 +1,14 @@
 """Every method and solver on the same scenarios."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from wpmec_pyomo.files._disk import PathLike
 from wpmec_pyomo.files._scenarios import load_scenario
 from wpmec_pyomo.methods._solve import solve
-from wpmec_pyomo.methods._table import METHODS
+from wpmec_pyomo.methods._table import METHODS, refusal
 from wpmec_pyomo.physics._schemes import JOINT
 from wpmec_pyomo.results._format import strict_json
 from wpmec_pyomo.results._record import OPTIMAL
@@ -32,9 +32,16 @@ if TYPE_CHECKING:
 
 PAIRS = tuple((name, s) for name, method in METHODS.items() for s in method.solvers or [None])
 SKIPPED = "skipped"
+_OWN_COLUMNS = ("solver_bits", "solver_error", "solver_violation")
+# The solvers' own errors are far below the usual tolerance, so they need a closer optimum.
+_REFERENCE_TOLERANCE = 1e-11
 _COLUMNS = (
     "draw", "method", "solver", "status", "total_bits", "upper_bound", "gap", "below_best",
     "iterations", "variables", "constraints", "build_seconds", "solve_seconds", "note",
+    *_OWN_COLUMNS,
+)  # fmt: skip
+_COPIED = (
+    "status", "total_bits", "upper_bound", "gap", "iterations", "solver_bits", "solver_violation",
 )  # fmt: skip
 _HISTORY_COLUMNS = ("method", "solver", "iteration", "lower_bound", "upper_bound", "best_bits")
 
@@ -42,7 +49,11 @@ _HISTORY_COLUMNS = ("method", "solver", "iteration", "lower_bound", "upper_bound
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     table: "pd.DataFrame"
-    """A row for each draw, method and solver."""
+    """A row for each draw, method and solver.
+
+    `solver_bits` and `solver_violation` describe a Pyomo solver's own answer, before any repair.
+    `solver_error` is how far those bits are above the optimum, as a share of it.
+    """
     convergence: "pd.DataFrame"
     """The bounds of each method as it went, on the first draw."""
     disagreements: list[str]
@@ -51,7 +62,9 @@ class Comparison:
     @property
     def summary(self) -> "pd.DataFrame":
         """A row for each method and solver, with the share of the draws that it certified."""
+        own = self.table.reindex(columns=_OWN_COLUMNS).astype(float)  # Older tables lack them.
         table = self.table.assign(
+            **own.abs(),
             solved=self.table["status"] == OPTIMAL,
             skipped=self.table["status"] == SKIPPED,
             seconds=self.table["build_seconds"] + self.table["solve_seconds"],
@@ -66,6 +79,8 @@ class Comparison:
                 worst_gap=("gap", "max"),
                 median_iterations=("iterations", "median"),
                 median_seconds=("seconds", "median"),
+                worst_solver_error=("solver_error", "max"),
+                worst_solver_violation=("solver_violation", "max"),
             )
             .reset_index()
         )
@@ -128,7 +143,10 @@ def _compared(listed: list[Scenario], settings: Settings) -> Comparison:
                 advance(1)
             solved = [one for one in found if isinstance(one, Solution)]
             best = max(one.total_bits for one in solved)
-            rows += [_row(number, pair, one, best) for pair, one in zip(PAIRS, found, strict=True)]
+            closely = replace(settings, tolerance=_REFERENCE_TOLERANCE)
+            optimum = max(best, _solve(scenario, ("dual", None), closely).total_bits)
+            for pair, one in zip(PAIRS, found, strict=True):
+                rows.append(_row(number, pair, one, best, optimum))
             where = f"draw {number}: " if len(listed) > 1 else ""
             conflicts += [where + text for text in disagreements(solved)]
             if number == 0:
@@ -136,7 +154,7 @@ def _compared(listed: list[Scenario], settings: Settings) -> Comparison:
                     (s.method, s.solver or "", *h.values(), best) for s in solved for h in s.history
                 ]
     counts = dict.fromkeys(("iterations", "variables", "constraints"), "Int64")
-    table = pd.DataFrame(rows, columns=_COLUMNS).astype(counts)
+    table = pd.DataFrame(rows, columns=_COLUMNS).astype(counts | dict.fromkeys(_OWN_COLUMNS, float))
     return Comparison(table, pd.DataFrame(history, columns=_HISTORY_COLUMNS), conflicts)
 
 
@@ -147,25 +165,30 @@ def _warm_up() -> None:
         solve(scenario, method, solver, tolerance=0.5, max_iterations=2)
 
 
+def _solve(scenario: Scenario, pair: tuple[str, str | None], asked: Settings) -> Solution:
+    return solve(scenario, *pair, asked.scheme, asked.tolerance, time_limit=asked.time_limit)
+
+
 def _solve_or_skip(
     scenario: Scenario, pair: tuple[str, str | None], asked: Settings
 ) -> Solution | str:
     try:
-        return solve(scenario, *pair, asked.scheme, asked.tolerance, time_limit=asked.time_limit)
+        return refusal(pair[0], scenario, asked.scheme) or _solve(scenario, pair, asked)
     except TooLargeError as error:
         return str(error)
 
 
 def _row(
-    draw: int, pair: tuple[str, str | None], found: Solution | str, best: float
+    draw: int, pair: tuple[str, str | None], found: Solution | str, best: float, optimum: float
 ) -> dict[str, Any]:
     row = {"draw": draw, "method": pair[0], "solver": pair[1] or ""}
     if isinstance(found, str):
         return row | {"status": SKIPPED, "note": found}
-    keys = ("status", "total_bits", "upper_bound", "gap", "iterations")
+    if found.solver_bits is not None and optimum:
+        row["solver_error"] = found.solver_bits / optimum - 1
     return {
         **row,
-        **{key: getattr(found, key) for key in keys},
+        **{key: getattr(found, key) for key in _COPIED},
         **found.model_size,
         **{f"{phase}_seconds": seconds for phase, seconds in found.timings.items()},
         "below_best": 1 - found.total_bits / best if best else 0.0,

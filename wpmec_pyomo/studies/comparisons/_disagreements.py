@@ -40,9 +40,11 @@ def _differing_prices(one: Solution, other: Solution) -> list[int]:
     """A relative error d in a price raises the bound by about d² times the priced computing energy.
 
     So a gap pins a price only to its square root, and not at all at a node that computes nothing.
+    Nor does it where a limit binds, since the rate then stops following the price.
     A helper's price can be traded against the user's, so the looser of the two counts.
     """
     worth = np.minimum(*(s.energy_prices * s.computing_energy / s.total_bits for s in (one, other)))
+    worth[[any(keys) for keys in zip(one.binding_limits, other.binding_limits, strict=True)]] = 0
     pinned = np.minimum(worth, worth[0])
     larger = np.maximum(one.energy_prices, other.energy_prices)
     allowed = _PRICE_MARGIN * larger * math.sqrt(max(one.gap + other.gap, ROUNDING))
