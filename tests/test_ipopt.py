@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -187,6 +188,20 @@ def test_an_ipopt_that_cannot_start_is_passed_over_unless_it_was_named(bare_mach
     assert "no libgfortran" in caplog.text
     with pytest.raises(ApplicationError, match="cannot start: no libgfortran"):
         pyo.SolverFactory("wpmec.ipopt", executable=broken).available()
+
+
+def test_an_outside_nl_solver_can_be_swapped_in(paper, optimum, monkeypatch):
+    if (pounce := find_spec("pounce")) is None:
+        pytest.skip("needs the package pounce-solver")
+    folder = Path(pounce.origin).with_name("bin")
+    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
+    for keywords in ({"solver": "pounce"}, {"method": "nlp", "ipopt": "pounce"}):
+        found = wp.solve(paper, **keywords)
+        assert (found.status, found.solver_bits) == ("optimal", close(optimum.total_bits))
+    m = hock_schittkowski_71(-1)
+    m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    pyo.SolverFactory("wpmec.ipopt", executable="pounce").solve(m)
+    assert (m.dual[m.product], m.rc[m.x[0]]) == close((-0.5522937, -1.0878712))
 
 
 def test_pyomos_own_ipopt_name_is_left_alone():

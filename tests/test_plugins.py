@@ -259,7 +259,21 @@ def test_ctrl_c_is_never_lost(solver, paper, capfd):
         with pytest.raises(KeyboardInterrupt):
             solve_until_pressed(timer := threading.Timer(delay, press))
         timer.join()
-    assert capfd.readouterr().err == ""
+    print("still heard")
+    assert capfd.readouterr() == ("still heard\n", "")
+
+
+@pytest.mark.usefixtures("ctrl_c")
+def test_ctrl_c_does_not_wait_for_a_long_compiled_call():
+    release = threading.Event()
+
+    def long_call():
+        os.kill(os.getpid(), signal.SIGINT)
+        release.wait()
+
+    with pytest.raises(KeyboardInterrupt), _interrupts.HeldInterrupt() as interrupt:
+        interrupt.wait_for(long_call)
+    release.set()
 
 
 @pytest.mark.usefixtures("ctrl_c")

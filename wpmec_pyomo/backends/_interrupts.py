@@ -4,9 +4,13 @@ import ctypes
 import signal
 import sys
 import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from functools import cache
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
 
 
 class HeldInterrupt:
@@ -16,9 +20,9 @@ class HeldInterrupt:
     in place of any error that the interruption caused.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, lets_through: bool = False) -> None:
         self.pending: BaseException | None = None
-        self.lets_through = False
+        self.lets_through = lets_through
         """Also raise at once, for compiled code that watches for Python's exceptions."""
         self._handler: Any = None
 
@@ -39,12 +43,28 @@ class HeldInterrupt:
         if self.pending is not None:
             raise self.pending from None
 
+    def wait_for(self, work: Callable[[], Result]) -> Result:
+        """Run a long compiled call in a thread, which an interrupt leaves to finish by itself."""
+        future: Future[Result] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        while not wait([future], timeout=0.1).done:
+            self.check()
+        return future.result()
+
     def _hold(self, number: int, frame: FrameType | None) -> None:
         try:
             self._handler(number, frame)
         except BaseException as error:
             self.pending = error
             if self.lets_through:
+                self.lets_through = False  # The clean-up on the way out must not be cut short.
                 raise
 
 

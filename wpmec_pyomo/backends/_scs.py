@@ -7,7 +7,7 @@ import numpy as np
 import scs
 from scipy.sparse import diags
 
-from wpmec_pyomo.backends._interrupts import pass_on_scs_interrupt
+from wpmec_pyomo.backends._interrupts import HeldInterrupt, pass_on_scs_interrupt
 from wpmec_pyomo.backends._program import (
     Array,
     ConeProgram,
@@ -156,7 +156,9 @@ class _Runs:
             raise OptionError(f"scs refused the options {self.options}: {error}") from None
         finally:
             pass_on_scs_interrupt()
-        with muted("stdout", not settings["verbose"]):  # An unfinished run can print a warning.
+        # An unfinished run can print a warning.
+        with HeldInterrupt() as interrupt, muted("stdout", not settings["verbose"]):
+            interrupt.check()
             found: Iterate = solver.solve(bool(start), *start)
             pass_on_scs_interrupt(found["info"]["status_val"] == scs.SIGINT)
         steps = max(found["info"]["iter"], 0)

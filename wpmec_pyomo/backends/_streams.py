@@ -24,7 +24,10 @@ class _Filter:
 
 @contextmanager
 def muted(name: str, is_wanted: bool = True) -> Iterator[None]:
-    """Drop what this thread writes to "stdout" or "stderr". The last to leave restores it."""
+    """Drop what this thread writes to "stdout" or "stderr". The last to leave restores it.
+
+    Use it inside a `HeldInterrupt`, or Ctrl-C could leave the stream muted.
+    """
     if not is_wanted:
         yield
         return

@@ -21,6 +21,7 @@ from pyomo.opt import (
     TerminationCondition,
 )
 
+from wpmec_pyomo.backends._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
 from wpmec_pyomo.cones._guard import ConeGuard
 from wpmec_pyomo.solvers._model_parts import outer_blocks
@@ -99,7 +100,8 @@ class PluginSolver(OptSolver):
         listed_limit = merged.pop("timelimit", None)  # The pyomo command puts it here too.
         start = time.perf_counter()
         controls = Controls(merged, timelimit or listed_limit or None, max_iterations, bool(tee))
-        answer = self.answer(model, controls)
+        with HeldInterrupt(lets_through=True):  # Some of Pyomo discards any exception.
+            answer = self.answer(model, controls)
         if report_timing:
             print(f"{time.perf_counter() - start:8.2f} seconds required by {self.name}")
         # Loops over all constraints, as in core.scale_model, expect a dual for each.

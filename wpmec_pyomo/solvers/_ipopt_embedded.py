@@ -4,7 +4,7 @@ import contextlib
 import re
 import threading
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import casadi
@@ -59,7 +59,8 @@ def solve(model: SmoothModel, scaled: Scaled, controls: Controls) -> ConeResult:
     with _ONE_AT_A_TIME, muted("stderr"), muted("stdout", not controls.verbose):
         try:
             problem = {"x": x, "f": cost, "g": rows}
-            solver = casadi.nlpsol("model", "ipopt", problem, {**_QUIET, "ipopt": ipopt})
+            prepare = partial(casadi.nlpsol, "model", "ipopt", problem, {**_QUIET, "ipopt": ipopt})
+            solver = model.slopes.differentiating(prepare)
             model.interrupt.lets_through = True
             model.interrupt.check()
             found = solver.call(arguments)

@@ -1,6 +1,7 @@
 """What the gradients of a smooth problem say about the sizes of its rows and variables."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -10,13 +11,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from wpmec_pyomo.backends._balance import ORDINARY
+from wpmec_pyomo.backends._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import Affine, Array, Block, Kind
 
 
 class Slopes:
     """The functions are the rows and then the objective. Bounds are (lower, upper) arrays."""
 
-    def __init__(self, x: Any, functions: Any, bounds: Array, row_bounds: Array) -> None:
+    def __init__(
+        self, x: Any, functions: Any, bounds: Array, row_bounds: Array, interrupt: HeldInterrupt
+    ) -> None:
+        self.interrupt = interrupt
         self.x, self.functions, self.bounds, self.row_bounds = x, functions, bounds, row_bounds
 
     def at(self, x: Array) -> tuple[Array, Any]:
@@ -61,9 +66,13 @@ class Slopes:
         is_valid = np.isfinite(values) & np.isfinite(abs(slopes).sum(axis=1))
         return np.flatnonzero(~is_valid).tolist()
 
+    def differentiating(self, work: Callable[[], Any]) -> Any:
+        """CasADi can take minutes over a large problem's derivatives, and never looks up."""
+        return self.interrupt.wait_for(work) if self.x.numel() > 100 else work()
+
     @cached_property
     def _derivatives(self) -> Any:
-        jacobian = casadi.jacobian(self.functions, self.x)
+        jacobian = self.differentiating(lambda: casadi.jacobian(self.functions, self.x))
         return casadi.Function("slopes", [self.x], [self.functions, jacobian])
 
     def _inside(self, x: Array, sizes: Array) -> Array:

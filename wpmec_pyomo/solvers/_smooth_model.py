@@ -80,7 +80,7 @@ class SmoothModel:
         for place, part in enumerate(self._owners):
             if id(part) in walker.opaque:  # Its stand-in says nothing of its size.
                 self._factors[place] = self._factors[place] or 1.0
-        self._slopes = Slopes(self.x, functions, self.bounds, self.row_bounds)
+        self.slopes = Slopes(self.x, functions, self.bounds, self.row_bounds, interrupt)
 
     def answer(self, route: Route, controls: Controls, details: str) -> Answer:
         if self.contradiction is not None:
@@ -94,7 +94,7 @@ class SmoothModel:
         if count:
             sizes = [size or 1.0 for size in self._stated]
             if None in self._stated:
-                sizes = guessed_sizes(self._evidence, self._stated, self._slopes.curved_columns())
+                sizes = guessed_sizes(self._evidence, self._stated, self.slopes.curved_columns())
             found = solve_in_passes(
                 partial(self._attempt, route),
                 sizes,
@@ -104,7 +104,7 @@ class SmoothModel:
                 has_small_data=lambda: has_small_data(self._evidence),
             )
             if found.outcome == Outcome.ERROR:
-                for row in self._slopes.invalid(self.start, np.array(sizes))[:1]:
+                for row in self.slopes.invalid(self.start, np.array(sizes))[:1]:
                     where = f"{self._owners[row].name} or its gradient is not a number at the start"
                     found = found._replace(message=f"{found.message}: {where}")
         return self._in_model_terms(found, details)
@@ -145,7 +145,7 @@ class SmoothModel:
         sizes, start = np.array(listed), self.start if zoom is None else zoom.x
         factors = np.array([(zoom is None and factor) or math.nan for factor in self._factors])
         if np.isnan(factors).any():
-            factors = np.where(np.isnan(factors), self._slopes.factors(start, sizes), factors)
+            factors = np.where(np.isnan(factors), self.slopes.factors(start, sizes), factors)
         cost_factor = self.sense * factors[-1]
         units = np.concatenate([factors[:-1], 1 / sizes, 1 / sizes]) / cost_factor
         scaled = Scaled(sizes, factors[:-1], cost_factor, start / sizes, self._given_duals / units)
@@ -154,7 +154,7 @@ class SmoothModel:
         found = found._replace(x=found.x * sizes, duals=found.duals * units)
         if self._factors[-1] is not None:
             return Pass(found, 0.0, 0.0, factors[-1])
-        values, slopes = self._slopes.at(found.x)
+        values, slopes = self.slopes.at(found.x)
         magnitude = max(abs(values[-1]), (abs(slopes[[-1]]) @ abs(found.x)).item())
         return Pass(found, self.sense * values[-1], magnitude, factors[-1])
 
@@ -168,4 +168,4 @@ class SmoothModel:
 
     @cached_property
     def _evidence(self) -> list[Block]:
-        return self._slopes.linear_rows(self.start, np.array([s or 1.0 for s in self._stated]))
+        return self.slopes.linear_rows(self.start, np.array([s or 1.0 for s in self._stated]))
