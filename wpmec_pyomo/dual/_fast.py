@@ -21,8 +21,8 @@ from wpmec_pyomo.results._verdict import solutions
 from wpmec_pyomo.scenario._scenario import NUMBERS, Scenario
 from wpmec_pyomo.scenario._values import Array
 
-# (share of the tolerance to aim at, careful, iterations). The first proves nearly everything.
-_ATTEMPTS = ((1.0, False, 60), (1e-1, True, 300), (1e-3, True, 400))
+# (careful, iterations, misses). The first proves nearly everything.
+_ATTEMPTS = ((False, 50, 5), (True, 400, 40))
 # Multiplications in an iteration, for all the draws of a batch. It then takes well under a second.
 _WORK_PER_BATCH = 2**19
 _ENGINE = Engine(solve_draws)
@@ -136,9 +136,9 @@ def solve_batch(batch: Batch, settings: Settings, keep_history: bool = False) ->
 def _attempt(
     batch: Batch,
     settings: Settings,
-    share: float,
     careful: bool,
     limit: int,
+    misses: int,
     allowed: int,
     deadline: float,
     keep_history: bool,
@@ -148,7 +148,7 @@ def _attempt(
     rank, limit = basis.shape[2], int(min(limit, allowed))
     in_span = batch.channels @ basis.conj() if 0 < rank < antennas else batch.channels
     watched = deadline < math.inf or batch_length(nodes, antennas) == 1
-    attempt = Attempt(max(share * settings.tolerance, 1e-14), careful, limit, watched)
+    attempt = Attempt(settings.tolerance, careful, limit, misses, watched)
     solved = Solved(
         Outcomes.blank(count, nodes, antennas, rank),
         np.zeros(count, np.int64),

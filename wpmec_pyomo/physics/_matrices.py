@@ -90,6 +90,13 @@ def trace(matrix: Array) -> float:
 
 
 @scalar
+def copy(matrix: Array, out: Array) -> None:
+    for i in range(len(matrix)):
+        for j in range(matrix.shape[1]):
+            out[i, j] = matrix[i, j]
+
+
+@scalar
 def add_scaled(matrix: Array, step: float, change: Array) -> None:
     for i in range(len(matrix)):
         for j in range(matrix.shape[1]):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from wpmec_pyomo.dual._kernel._path import Attempt, Best, follow_path
+from wpmec_pyomo.dual._kernel._answer import Answer, settle
+from wpmec_pyomo.dual._kernel._path import Attempt, follow_path
 from wpmec_pyomo.dual._kernel._start import set_directions
-from wpmec_pyomo.dual._kernel._workspace import BEST, workspace
-from wpmec_pyomo.physics import _matrices as mx
+from wpmec_pyomo.dual._kernel._workspace import workspace
 from wpmec_pyomo.physics._problem import Draws, new_tables, problem_of, works
 from wpmec_pyomo.physics._scalar import allocating
-from wpmec_pyomo.proof._outcomes import Outcomes, certify_draw, proof_workspace, repair_draw
+from wpmec_pyomo.proof._outcomes import Outcomes, proof_workspace
 from wpmec_pyomo.proof._smooth_dual import PRICE, list_prices
 from wpmec_pyomo.scenario._values import Array
 
@@ -28,16 +28,18 @@ def solve_draws(
     rank, tables = basis.shape[2], new_tables(nodes)
     work, prices = workspace(rank, nodes, 2 * nodes), np.zeros(2 * nodes, PRICE)
     scratch = proof_workspace(nodes, antennas, rank)
+    best = np.zeros((antennas, rank), np.complex128), np.zeros((nodes, 5))
     for b in range(count):
         problem = problem_of(draws, b, *tables)
+        answer = Answer(
+            outcomes, b, draws.channels[b], basis[min(b, len(basis) - 1)], scratch, *best
+        )
         useful = False
         for k in range(nodes):
             useful = useful or works(problem, k)
         if useful:
             set_directions(problem, in_span[b], work)
             unknowns = prices[: list_prices(problem, prices)]
-            best = Best(outcomes.slots[b], outcomes.energy_prices[b], outcomes.received_prices[b])
-            iterations[b] = follow_path(problem, work, unknowns, attempt, best, history[b])
-            mx.row_products(basis[min(b, len(basis) - 1)], work.squares[BEST], outcomes.factor[b])
-        repair_draw(problem, draws.channels[b], outcomes, b, True, scratch)
-        certify_draw(problem, draws.channels[b], outcomes, b, scratch)
+            iterations[b] = follow_path(problem, work, unknowns, attempt, answer, history[b])
+        else:
+            settle(problem, answer)

@@ -9,7 +9,8 @@ from wpmec_pyomo.physics._scalar import allocating, scalar
 from wpmec_pyomo.scenario._values import Array
 
 # Layers of the stack of r × r matrices.
-Q, SLACK, INVERSE, Q_STEP, SLACK_STEP, TARGET, LOWER, SCRATCH, SCRATCH_2, BEST = range(10)
+Q, SLACK, INVERSE, Q_STEP, SLACK_STEP, TARGET, LOWER, SCRATCH, SCRATCH_2 = range(9)
+IDENTITY, BEAMS = 9, 10
 # Layers of the stack with a row for each node: uᴴ, and that times a matrix.
 U, U_Q, U_INVERSE, U_SCRATCH = range(4)
 
@@ -36,8 +37,11 @@ def is_low_rank(rank: int, nodes: int) -> bool:
 def workspace(rank: int, nodes: int, prices: int) -> Workspace:
     size, width = prices + 1, rank * rank + 2
     dense = not is_low_rank(rank, nodes)
+    squares = np.zeros((11, rank, rank), np.complex128)
+    for i in range(rank):
+        squares[IDENTITY, i, i] = 1
     return Workspace(
-        np.zeros((10, rank, rank), np.complex128),
+        squares,
         np.zeros((4, nodes, rank), np.complex128),
         np.zeros((2, rank, nodes), np.complex128),
         np.zeros((2, nodes * dense, nodes * dense), np.complex128),
