@@ -1,7 +1,10 @@
 """The joint problem in CVXPY, scaled with care, as a fair peer."""
 
+import clarabel
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from scipy.sparse import csc_matrix
 
 import wpmec_pyomo as wp
 
@@ -80,3 +83,20 @@ class Compiled:
         for key, parameter in self.parameters.items():
             parameter.value = data[key]
         return _solve(self.model, data)
+
+
+class TunedClarabel:
+    """Clarabel called directly: matrices ready, set-up left out, 1e-7, no iterative refinement."""
+
+    def __init__(self, scenario: wp.Scenario) -> None:
+        data = scaled_data(scenario)
+        matrices = problem(data, scenario.antennas).get_problem_data(cp.CLARABEL)[0]
+        settings = clarabel.DefaultSettings()
+        settings.verbose = settings.iterative_refinement_enable = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-7
+        size, cones = len(matrices["c"]), dims_to_solver_cones(matrices["dims"])
+        program = (csc_matrix((size, size)), matrices["c"], matrices["A"], matrices["b"], cones)
+        self.solver, self.unit = clarabel.DefaultSolver(*program, settings), data["total"]
+
+    def solve(self) -> float:
+        return -self.solver.solve().obj_val * self.unit

@@ -41,7 +41,7 @@ class _FirstCompile(event.Listener):
         if not self.may_compile:
             raise _NotCachedError
         self.started = True
-        logger.warning("Compiling the fast solver, which takes some seconds the first time.")
+        logger.warning("Compiling the fast solver. It takes about half a minute, once.")
 
     def on_end(self, _: object) -> None:
         pass
@@ -52,7 +52,7 @@ def compiled(function: Callable[..., Any], example: tuple[Any, ...], may_compile
     with _ONE_AT_A_TIME, warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
         _register()
-        signature = (numba.typeof(example),)
+        signature = tuple(map(numba.typeof, example))
         dispatcher = _dispatcher(function)
         try:
             with event.install_listener("numba:compile", _FirstCompile(may_compile)):
@@ -65,14 +65,7 @@ def compiled(function: Callable[..., Any], example: tuple[Any, ...], may_compile
 
 
 def _dispatcher(function: Callable[..., Any]) -> Any:
-    digest = _source_digest()
-
-    def entry(arguments: tuple[Any, ...]) -> int:
-        function(*arguments)
-        return digest  # The cache watches only this file, but its key has what we close over.
-
-    entry.__qualname__ = function.__name__
-    dispatcher = numba.njit(entry, nogil=True, **_OPTIONS)
+    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
     try:
         dispatcher.enable_caching()
         dispatcher._cache = _ForgivingCache(dispatcher._cache)
@@ -82,10 +75,14 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
 
 
 class _ForgivingCache:
-    """Numba's cache, except that a damaged one is rebuilt and a failed write is only reported."""
+    """Numba's cache, except that a damaged one is rebuilt and a failed write is only reported.
+
+    Numba's own key covers one source file, so we add a digest of them all.
+    """
 
     def __init__(self, inner: Any) -> None:
-        self._inner = inner
+        self._inner, own_key = inner, inner._index_key
+        inner._index_key = lambda *arguments: (*own_key(*arguments), _source_digest())
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._inner, name)
@@ -114,10 +111,10 @@ def _warn_of_no_cache() -> None:
 
 
 @cache
-def _source_digest() -> int:
+def _source_digest() -> str:
     root = Path(__file__).parent.parent
     paths = sorted(path for pattern in _SOURCES for path in root.glob(pattern))
-    return int(hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12], 16)
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 def _register() -> None:
@@ -131,6 +128,8 @@ def _register() -> None:
     for function in new(_scalar.SCALAR):
         # Counting references to arrays costs more than the arithmetic on a 4 × 4 matrix.
         register_jitable(_nrt=False, **_OPTIONS)(function)
+    for function in new(_scalar.INLINED):
+        register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
     for function in new(_scalar.ALLOCATING):
         register_jitable(_nrt=True, **_OPTIONS)(function)
     for function in new(_scalar.INTERPRETED):

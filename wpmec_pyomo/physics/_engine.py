@@ -32,7 +32,7 @@ class Engine:
         if self._compiled is None:
             interpret(self._function, *arguments)
         else:
-            self._compiled(arguments)
+            self._compiled(*arguments)
 
     def expect_much_work(self) -> None:
         self._work += _PATIENCE

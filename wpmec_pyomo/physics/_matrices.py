@@ -1,15 +1,17 @@
 """Dense complex linear algebra without allocation.
 
-At 4 × 4 a call to LAPACK costs more than the loops. Large matrices go to NumPy and SciPy.
+At 4 × 4 a call to LAPACK costs more than the loops, which are also compiled a second time for
+just that size. Large matrices go to NumPy and SciPy.
 """
 
 import math
 
 import numpy as np
 
-from wpmec_pyomo.physics._scalar import EPSILON, interpreted, scalar, sqrt
+from wpmec_pyomo.physics._scalar import EPSILON, inlined, interpreted, scalar, sqrt
 from wpmec_pyomo.scenario._values import Array
 
+_USUAL = 4
 _LARGE_PRODUCT = 6000
 _LARGE_ORDER = 32
 
@@ -29,16 +31,20 @@ def scaled(weight: float, value: complex) -> complex:
 @scalar
 def row_products(left: Array, right: Array, out: Array) -> None:
     """left·rightᴴ, which reads both along their rows."""
-    rows, columns, length = len(left), len(right), left.shape[1]
+    rows, columns, length = len(left), len(right), right.shape[1]
     if rows * columns * length > _LARGE_PRODUCT:
         _library_row_products(left, right, out)
-        return
-    for i in range(rows):
+    elif columns == _USUAL and length == _USUAL:
+        _row_products(left, right, out, _USUAL, _USUAL)
+    else:
+        _row_products(left, right, out, columns, length)
+
+
+@inlined
+def _row_products(left: Array, right: Array, out: Array, columns: int, length: int) -> None:
+    for i in range(len(left)):
         for j in range(columns):
-            total = 0j
-            for k in range(length):
-                total += left[i, k] * right[j, k].conjugate()
-            out[i, j] = total
+            out[i, j] = _complex_dot(left, i, right, j, length)
 
 
 @scalar
@@ -47,14 +53,29 @@ def hermitian_row_products(left: Array, right: Array, out: Array) -> None:
     rows, length = left.shape
     if rows * rows * length > 2 * _LARGE_PRODUCT:
         _library_row_products(left, right, out)
-        return
+    elif rows == _USUAL and length == _USUAL:
+        _hermitian_row_products(left, right, out, _USUAL, _USUAL)
+    else:
+        _hermitian_row_products(left, right, out, rows, length)
+
+
+@inlined
+def _hermitian_row_products(left: Array, right: Array, out: Array, rows: int, length: int) -> None:
     for i in range(rows):
         for j in range(i + 1):
-            total = 0j
-            for k in range(length):
-                total += left[i, k] * right[j, k].conjugate()
+            total = _complex_dot(left, i, right, j, length)
             out[j, i] = total.conjugate()
             out[i, j] = total
+
+
+@inlined
+def _complex_dot(left: Array, i: int, right: Array, j: int, length: int) -> complex:
+    real = imag = -0.0  # Adding to this zero changes nothing, so the compiler drops it.
+    for k in range(length):
+        a, b = left[i, k], right[j, k]
+        real += a.real * b.real + a.imag * b.imag
+        imag += a.imag * b.real - a.real * b.imag
+    return complex(real, imag)
 
 
 @interpreted
@@ -108,18 +129,22 @@ def cholesky(matrix: Array, step: float, change: Array, lower: Array) -> bool:
     """Factor the Hermitian matrix + step·change, if it is positive definite."""
     if len(matrix) > _LARGE_ORDER:
         return _library_cholesky(matrix, step, change, lower) > 0
-    for j in range(len(matrix)):
+    if len(matrix) == _USUAL:
+        return _cholesky(matrix, step, change, lower, _USUAL)
+    return _cholesky(matrix, step, change, lower, len(matrix))
+
+
+@inlined
+def _cholesky(matrix: Array, step: float, change: Array, lower: Array, size: int) -> bool:
+    for j in range(size):
         pivot = matrix[j, j].real + step * change[j, j].real
-        for k in range(j):
-            pivot -= real_dot(lower[j, k], lower[j, k])
+        pivot -= _complex_dot(lower, j, lower, j, j).real
         if not pivot > 0:
             return False
         lower[j, j] = pivot = sqrt(pivot)
         reciprocal = 1 / pivot
-        for i in range(j + 1, len(matrix)):
-            entry = matrix[i, j] + scaled(step, change[i, j])
-            for k in range(j):
-                entry -= lower[i, k] * lower[j, k].conjugate()
+        for i in range(j + 1, size):
+            entry = matrix[i, j] + scaled(step, change[i, j]) - _complex_dot(lower, i, lower, j, j)
             lower[i, j] = scaled(reciprocal, entry)
     return True
 
@@ -136,10 +161,16 @@ def _library_cholesky(matrix: Array, step: float, change: Array, lower: Array) -
 @scalar
 def invert_factored(lower: Array, scratch: Array, out: Array) -> None:
     """(L Lᴴ)⁻¹. Row j of the scratch matrix takes column j of L⁻¹."""
-    size = len(lower)
-    if size > _LARGE_ORDER:
+    if len(lower) > _LARGE_ORDER:
         _library_inverse(lower, out)
-        return
+    elif len(lower) == _USUAL:
+        _invert_factored(lower, scratch, out, _USUAL)
+    else:
+        _invert_factored(lower, scratch, out, len(lower))
+
+
+@inlined
+def _invert_factored(lower: Array, scratch: Array, out: Array, size: int) -> None:
     for i in range(size):
         scratch[i, i] = reciprocal = 1 / lower[i, i].real
         for j in range(i):

@@ -21,12 +21,17 @@ RESPONSE = records(
     "compute",
     "download",
     "load",
+    "last_price",
+    "last_user_price",
+    "user_pull",  # how log(root) then moved with the logs of those two prices,
+    "own_pull",
+    "offload_fall",  # and the radios' seconds with log(root)
+    "download_fall",
     "spent",  # price × watts spent, which is minus the gradient
     "drift",  # its derivative with respect to τ
     "curvature",  # the Hessian is an arrow: this diagonal,
     "coupling",  # and this row for the user
 )
-ROOM = 1.0
 
 
 @scalar
@@ -60,8 +65,9 @@ def _root_step(rising: float, rising_slope: float, falling: float, falling_slope
         return 0.0
     slope = rising_slope / rising + falling_slope / falling
     mismatch = 2 * (falling - rising) / (falling + rising)
-    if abs(mismatch) < 0.1 * min(slope, 1.0):
-        return mismatch / slope * (1 + mismatch / slope / 2)
+    if abs(mismatch) < 0.5 * min(slope, 1.0):  # Rational forms of the logarithm and exponential
+        step = mismatch * (1 + mismatch * mismatch / 12)
+        return 2 * step / (2 * slope - step)
     step = log(falling / rising) / slope
     return exp(min(step, 8.0) if step > -8 else -8.0) - 1
 
@@ -83,14 +89,30 @@ def _is_close_enough(change: float, load: float, barrier: float) -> bool:
 
 
 @scalar
+def _predicted(own: Record, user_price: float) -> tuple[float, float, float, float]:
+    """The root and a bit's seconds, to first order from the last prices. It saves iterations."""
+    if not own["load"] > 0:
+        return own["root"], 0.0, 0.0, 0.0
+    theirs = 2 * (user_price - own["last_user_price"]) / (user_price + own["last_user_price"])
+    ours = 2 * (own["price"] - own["last_price"]) / (own["price"] + own["last_price"])
+    shift = max(-1.0, min(1.0, own["user_pull"] * theirs + own["own_pull"] * ours))
+    return (
+        own["root"] * (2 + shift) / (2 - shift),
+        own["offload"] + (theirs - shift) * own["offload_fall"],
+        own["compute"],
+        own["download"] + (ours - shift) * own["download_fall"],
+    )
+
+
+@scalar
 def _with_shared_time(chain: Array, user: Record, own: Record, barrier: float) -> float:
     """The unknown is the rent μ, less the τ that pays for the time left over."""
-    user_price, price, room = user["price"], own["price"], ROOM * barrier
+    user_price, price = user["price"], own["price"]
     floor = user_price * chain[OFFLOAD]["floor"] + price * chain[DOWNLOAD]["floor"]
-    t1, t2, t3 = own["offload"], own["compute"], own["download"]
-    root, low, high = own["root"], 0.0, math.inf
+    root, t1, t2, t3 = _predicted(own, user_price)
+    low, high = 0.0, math.inf
     for _ in range(100):
-        rent = root + room
+        rent = root + barrier
         e1, t1, fall1 = st.cheapest_bit(chain[OFFLOAD], user_price, rent, t1)
         e2, t2, fall2 = st.cheapest_bit(chain[COMPUTE], price, rent, t2)
         e3, t3, fall3 = st.cheapest_bit(chain[DOWNLOAD], price, rent, t3)
@@ -106,7 +128,7 @@ def _with_shared_time(chain: Array, user: Record, own: Record, barrier: float) -
         if _is_close_enough(change, load, barrier):
             break
         root, low, high = _within_bracket(root, change, low, high)
-        shift = max(-0.3, min(0.3, change * fill))
+        shift = max(-1.0, min(1.0, 2 * change / (2 + change) * fill))
         t1, t3 = t1 - shift * fall1, t3 - shift * fall3
     shift, growth = change * fill, change * load_slope
     own["root"], own["load"] = root * (1 + change), load * (1 + growth)
@@ -116,14 +138,21 @@ def _with_shared_time(chain: Array, user: Record, own: Record, barrier: float) -
     # The Hessian in (log λ_0, log λ_k, log μ) is a sum of four squares, and μ is eliminated.
     a, b, c = load * rent * fall1, load * rent * (fall2 + fall3), 1 / barrier
     u, v = load * e1, load * (e2 + e3)
-    total = 1 / (a + b + c * root * root + room)
-    ab, ac, bc, cd = a * b * total, a * c * total, b * c * total, ROOM * total
-    user["curvature"] += ab + ac * (root + u) * (root + u) + (bc + cd) * u * u + a * room * total
-    own["curvature"] = ab + bc * (root + v) * (root + v) + (ac + cd) * v * v + b * room * total
-    own["coupling"] = -ab + ac * (root + u) * v + bc * u * (root + v) + cd * u * v
+    total = 1 / (a + b + c * root * root + barrier)
+    ab, ac, bc = a * b * total, a * c * total, b * c * total
+    user["curvature"] += (
+        ab + ac * (root + u) * (root + u) + (bc + total) * u * u + a * barrier * total
+    )
+    own["curvature"] = (
+        ab + bc * (root + v) * (root + v) + (ac + total) * v * v + b * barrier * total
+    )
+    own["coupling"] = -ab + ac * (root + u) * v + bc * u * (root + v) + total * u * v
     user["spent"] += u * (1 + growth) + a * shift
     own["spent"] = v * (1 + growth) + b * shift
-    spread = a + b + ROOM * (barrier - root)
+    own["last_price"], own["last_user_price"] = price, user_price
+    own["user_pull"], own["own_pull"] = (a - c * root * u) * total, (b - c * root * v) * total
+    own["offload_fall"], own["download_fall"] = fall1, fall3
+    spread = a + b + barrier - root
     user["drift"] += (u * spread + a * rent) * c * total
     own["drift"] = (v * spread + b * rent) * c * total
     return rent + root * change
@@ -145,7 +174,7 @@ def _with_fixed_slots(chain: Array, user: Record, own: Record, barrier: float) -
         v, rate, rise, bend = _priced(chain[COMPUTE], own["price"], load)
         more = _priced(chain[DOWNLOAD], own["price"], load)
         v, rate, bend = v + more[0], rate + more[1], bend + more[3] + user_bend
-        bonus, penalty = barrier / load, ROOM * barrier / (top * left)
+        bonus, penalty = barrier / load, barrier / (top * left)
         change = _root_step(
             rise + more[2] + user_rise + penalty + max(-margin, 0.0),
             left * bend + penalty * (1 - left),
@@ -157,14 +186,14 @@ def _with_fixed_slots(chain: Array, user: Record, own: Record, barrier: float) -
         root, low, high = _within_bracket(root, change, low, high)
     growth, odds = change * left, root / top
     own["root"], own["load"] = root * (1 + change), load * (1 + growth)
-    softness = 1 / (load * bend + barrier * (1 + ROOM * odds * odds))
+    softness = 1 / (load * bend + barrier * (1 + odds * odds))
     user["curvature"] += softness * user_rate * user_rate
     own["curvature"] += softness * rate * rate
     own["coupling"] = softness * rate * user_rate
     user["spent"] += u + growth * user_rate
     own["spent"] += v + growth * rate
-    user["drift"] += softness * user_rate * (1 - ROOM * odds)
-    own["drift"] += softness * rate * (1 - ROOM * odds)
+    user["drift"] += softness * user_rate * (1 - odds)
+    own["drift"] += softness * rate * (1 - odds)
     return load - u - v + barrier
 
 

@@ -16,6 +16,7 @@ Record = Any
 
 EPSILON = 2.0**-52
 SCALAR: list[Callable[..., Any]] = []
+INLINED: list[Callable[..., Any]] = []
 ALLOCATING: list[Callable[..., Any]] = []
 INTERPRETED: list[Callable[..., Any]] = []
 
@@ -23,6 +24,12 @@ INTERPRETED: list[Callable[..., Any]] = []
 def scalar(function: Function) -> Function:
     """Mark a function that compiled code may call. It must not make or return arrays."""
     SCALAR.append(function)
+    return function
+
+
+def inlined(function: Function) -> Function:
+    """Likewise for one whose loops the compiler unrolls wherever it is given a constant size."""
+    INLINED.append(function)
     return function
 
 

@@ -153,6 +153,14 @@ def _growth(x: float) -> float:
 
 
 @scalar
+def _small_growth(x: float) -> float:
+    """The same to the last digit, for |x| up to 0.015."""
+    square = x * x
+    tail = 1 / 24 + x * (1 / 120) + square * (1 / 720 + x * (1 / 5040))
+    return x + square * (1 / 2 + x * (1 / 6) + square * tail)
+
+
+@scalar
 def _exponent(z: float, x: float) -> tuple[float, float]:
     """The root of (x − 1)eˣ + 1 = z, and eˣ − 1 there, by Halley's method from a guess or 0.
 
@@ -162,22 +170,22 @@ def _exponent(z: float, x: float) -> tuple[float, float]:
     if z < 1e-4:
         p = sqrt(2 * z)
         x = p * (1 + p * (-1 / 3 + p * (11 / 72 + p * (-43 / 540 + p * (769 / 17280)))))
-        tail = 1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040)))
-        return x, x * (1 + x * (1 / 2 + x * (1 / 6 + x * tail)))
-    for _ in range(20):
-        if x > 0:
-            growth = _growth(x)
-            step = ((x - 1) * growth + x - z) / (x * (growth + 1))
-            if abs(step) < 0.3 * min(x, 1.0):
-                step /= 1 - step * (1 + x) / (2 * x)
-                x -= step
-                if abs(step) < 1e-4 * min(x, 1.0):
-                    return x, growth - (growth + 1) * step * (1 - step * (1 / 2 - step * (1 / 6)))
-                continue
+        return x, _small_growth(x)
+    growth = _growth(x) if x > 0 else 0.0
+    if not abs((x - 1) * growth + x - z) < 0.5 * min(x, 1.0) * x * (growth + 1):
         if z < 3:
             p = sqrt(2 * z)
             x = p / (1 + p * (1 / 3 - p / 40))
         else:
             size = log(1 + (z - 1) / math.e)
             x = 1 + size * (1 - log(1 + size) / (2 + size))
-    return x, _growth(x)
+        growth = _growth(x)
+    for _ in range(20):
+        excess = (x - 1) * growth + x - z
+        step = x * excess / (x * x * (growth + 1) - excess * (1 + x) / 2)
+        x -= step
+        # The error left is this step's cube, and a bit's cost feels only its square.
+        if abs(step) < 1e-2 * min(x, 1.0):
+            return x, growth + (growth + 1) * _small_growth(-step)
+        growth = _growth(x)
+    return x, growth

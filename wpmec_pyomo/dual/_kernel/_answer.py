@@ -25,8 +25,7 @@ class Answer(NamedTuple):
 
 
 @scalar
-def judge(problem: Problem, work: Workspace, prices: Array, answer: Answer) -> float:
-    """Write out the iterate, made feasible, and return its proved gap."""
+def write_iterate(problem: Problem, work: Workspace, prices: Array, answer: Answer) -> None:
     squares, found, b = work.squares, answer.outcomes, answer.row
     nudge = 0.0  # Rounding can leave Q a hair outside its cone.
     while not mx.cholesky(squares[Q], nudge, squares[IDENTITY], squares[SCRATCH]) and nudge < 1:
@@ -42,11 +41,11 @@ def judge(problem: Problem, work: Workspace, prices: Array, answer: Answer) -> f
         found.slots[b, k - 1, 1] = bits * response["compute"]
         found.slots[b, k - 1, 2] = bits * response["download"]
     read_prices(problem, prices, found.energy_prices[b], found.received_prices[b])
-    return settle(problem, answer)
 
 
 @scalar
 def settle(problem: Problem, answer: Answer) -> float:
+    """Make what was written feasible, and return its proved gap."""
     repair_draw(problem, answer.channels, answer.outcomes, answer.row, True, answer.scratch)
     certify_draw(problem, answer.channels, answer.outcomes, answer.row, answer.scratch)
     return answer.outcomes.gap[answer.row]
@@ -63,11 +62,10 @@ def remember(answer: Answer) -> None:
 
 
 @scalar
-def recall(problem: Problem, answer: Answer) -> None:
+def recall(answer: Answer) -> None:
     found, b, kept = answer.outcomes, answer.row, answer.best_nodes
     mx.copy(answer.best_factor, found.factor[b])
     for k in range(len(kept)):
         found.energy_prices[b, k], found.received_prices[b, k] = kept[k, 3], kept[k, 4]
         for i in range(3 if k else 0):
             found.slots[b, k - 1, i] = kept[k, i]
-    settle(problem, answer)

@@ -9,6 +9,7 @@ from wpmec_pyomo.dual._kernel import _system as system
 from wpmec_pyomo.dual._kernel._workspace import (
     INVERSE,
     Q_STEP,
+    RELATIVE_STEP,
     SCRATCH,
     SCRATCH_2,
     SLACK,
@@ -53,7 +54,7 @@ def aim(work: Workspace, prices: Array, barrier: float, correction: float) -> No
     """Aim at Q S = τI and y z = τ, less a share of the last direction's second-order error."""
     squares = work.squares
     if correction > 0:
-        _triple_product(work, squares[Q_STEP])
+        mx.row_products(squares[Q_STEP], squares[RELATIVE_STEP], squares[SCRATCH_2])
     for i in range(squares.shape[1]):
         for j in range(squares.shape[1]):
             squares[TARGET, i, j] = mx.scaled(barrier, squares[INVERSE, i, j])
@@ -83,7 +84,8 @@ def direction(work: Workspace, prices: Array, barrier_change: float) -> float:
         own["step"] = vector[p]
         own["spare_step"] = own["target"] / own["value"] - own["spare"] * (1 + vector[p])
     slack_matrix(work, prices, vector[last], squares[SLACK_STEP])
-    _triple_product(work, squares[Q])
+    mx.row_products(squares[INVERSE], squares[SLACK_STEP], squares[RELATIVE_STEP])
+    mx.row_products(squares[Q], squares[RELATIVE_STEP], squares[SCRATCH_2])
     for i in range(squares.shape[1]):
         for j in range(i + 1):
             coupled = squares[SCRATCH_2, i, j] + squares[SCRATCH_2, j, i].conjugate()
@@ -94,34 +96,28 @@ def direction(work: Workspace, prices: Array, barrier_change: float) -> float:
 
 
 @scalar
-def _triple_product(work: Workspace, left: Array) -> None:
-    """left·ΔS·S⁻¹, into SCRATCH_2."""
-    squares = work.squares
-    mx.row_products(left, squares[SLACK_STEP], squares[SCRATCH])
-    mx.row_products(squares[SCRATCH], squares[INVERSE], squares[SCRATCH_2])
+def price_reach(work: Workspace, prices: Array, reach: float, cut: float) -> float:
+    """How far the prices can go before they meet their cones' edge, up to `reach`.
 
-
-@scalar
-def price_reach(work: Workspace, prices: Array, reach: float) -> float:
-    """How far the prices can go before they meet their cones' edge, up to `reach`."""
+    The search starts with steps of the share `cut`.
+    """
     for p in range(len(prices)):
         if reach * prices[p]["step"] < -1:
             reach = -1 / prices[p]["step"]
-    return _matrix_reach(work, work.squares[SLACK], work.squares[SLACK_STEP], reach)
+    return _matrix_reach(work, work.squares[SLACK], work.squares[SLACK_STEP], reach, cut)
 
 
 @scalar
-def multiplier_reach(work: Workspace, prices: Array, reach: float) -> float:
+def multiplier_reach(work: Workspace, prices: Array, reach: float, cut: float) -> float:
     for p in range(len(prices)):
         if reach * prices[p]["spare_step"] < -prices[p]["spare"]:
             reach = -prices[p]["spare"] / prices[p]["spare_step"]
-    return _matrix_reach(work, work.squares[Q], work.squares[Q_STEP], reach)
+    return _matrix_reach(work, work.squares[Q], work.squares[Q_STEP], reach, cut)
 
 
 @scalar
-def _matrix_reach(work: Workspace, matrix: Array, change: Array, reach: float) -> float:
+def _matrix_reach(work: Workspace, matrix: Array, change: Array, reach: float, cut: float) -> float:
     """A failed Cholesky factorisation is far cheaper than the eigenvalue that it stands for."""
-    cut = 0.03
     while not mx.cholesky(matrix, reach, change, work.squares[SCRATCH]):
         reach *= 1 - cut
         cut = min(2 * cut, 0.5)

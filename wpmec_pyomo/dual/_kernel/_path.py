@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from wpmec_pyomo.dual._kernel import _newton as nw
 from wpmec_pyomo.dual._kernel import _system as system
-from wpmec_pyomo.dual._kernel._answer import Answer, judge, recall, remember
+from wpmec_pyomo.dual._kernel._answer import Answer, recall, remember, settle, write_iterate
 from wpmec_pyomo.dual._kernel._start import start
 from wpmec_pyomo.dual._kernel._steps import bold_step, careful_step
 from wpmec_pyomo.dual._kernel._watch import is_overdue
@@ -47,14 +47,15 @@ def follow_path(
         for p in range(len(prices)):
             prices[p]["received"] = work.vector[p]
         slackness, bound = nw.complementarity(work, prices, 0.0), abs(power_price + value)
-        guess = (slackness + nodes * barrier + nw.mismatch(work, prices, 0.0)) / bound
-        least = max(0.2 * aim, EPSILON) * bound / terms
+        # The repair wins back most of the slack.
+        guess = (0.3 * (slackness + nodes * barrier) + nw.mismatch(work, prices, 0.0)) / bound
         if iteration < len(history) and barrier > 0:
             history[iteration] = bound * problem.duration
         last = iteration >= attempt.max_iterations or not barrier > 0
         last = last or (attempt.watched and is_overdue(iteration, guess) > 0)
-        if last or guess <= aim or barrier <= 1.5 * least:
-            gap = judge(problem, work, prices, answer)
+        if last or guess <= aim or barrier <= 1.5 * _least_barrier(aim, bound, terms):
+            write_iterate(problem, work, prices, answer)
+            gap = settle(problem, answer)
             if gap <= attempt.tolerance:
                 return iteration
             if gap < best_gap:
@@ -63,16 +64,22 @@ def follow_path(
             misses += 1
             if last or misses > attempt.max_misses:
                 if best_gap < math.inf and gap != best_gap:
-                    recall(problem, answer)
+                    recall(answer)
+                    settle(problem, answer)
                 return iteration
             if guess <= aim:  # Otherwise the point is off centre, and needs no lower τ.
                 aim /= 8
         iteration += 1
         mx.invert_factored(squares[LOWER], squares[SCRATCH], squares[INVERSE])
         system.factor(work, prices)
-        least = max(0.2 * aim, EPSILON) * bound / terms
+        least = _least_barrier(aim, bound, terms)
         if attempt.careful:
             barrier, change, value = careful_step(problem, work, prices, barrier, least)
         else:
             barrier, change, value = bold_step(problem, work, prices, barrier, least, slackness)
         power_price += change
+
+
+@scalar
+def _least_barrier(aim: float, bound: float, terms: int) -> float:
+    return max(0.4 * aim, EPSILON) * bound / terms

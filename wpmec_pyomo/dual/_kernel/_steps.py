@@ -21,6 +21,7 @@ from wpmec_pyomo.physics._scalar import scalar
 from wpmec_pyomo.proof._smooth_dual import evaluate
 from wpmec_pyomo.scenario._values import Array
 
+_ROUGH, _FINE = 0.15, 0.03
 Step = tuple[float, float, float]
 """The new τ, the change of ρ, and the dual function less ρ. A τ of NaN means no progress."""
 
@@ -33,7 +34,7 @@ def bold_step(
     pairs, decrement = len(prices) + work.squares.shape[1], system.energy_norm(work, prices)
     nw.aim(work, prices, 0.0, 0.0)
     nw.direction(work, prices, -barrier)
-    reach = nw.multiplier_reach(work, prices, nw.price_reach(work, prices, 1.0))
+    reach = nw.multiplier_reach(work, prices, nw.price_reach(work, prices, 1.0, _ROUGH), _ROUGH)
     progress = nw.complementarity(work, prices, reach) / slackness
     # τ must not fall far below the error that remains, or the iterates jam at the boundary.
     wanted = max(max(progress * progress, 0.005) * slackness, 0.5 * decrement) / pairs
@@ -41,7 +42,8 @@ def bold_step(
     nw.aim(work, prices, goal, reach * reach if reach < 0.5 else 1.0)
     nw.direction(work, prices, goal - barrier)
     power_step, safety = work.vector[len(prices)], 0.9 + 0.098 * reach
-    length = safety * nw.multiplier_reach(work, prices, nw.price_reach(work, prices, 1 / safety))
+    length = nw.price_reach(work, prices, 1 / safety, _FINE)
+    length = safety * nw.multiplier_reach(work, prices, length, _FINE)
     nw.receive(work, prices, work.squares[Q_STEP], work.rows[U_SCRATCH])
     for p in range(len(prices)):
         prices[p]["received_step"] = work.vector[p]
@@ -74,7 +76,7 @@ def careful_step(
         decrement = nw.direction(work, prices, goal - barrier)
         barrier = goal
     power_step = work.vector[len(prices)]
-    length = high = 0.95 * nw.price_reach(work, prices, 1 / 0.95)
+    length = high = 0.95 * nw.price_reach(work, prices, 1 / 0.95, _FINE)
     low = 0.0
     for attempt in range(30):
         value = _try(problem, work, prices, length, barrier)
@@ -83,7 +85,9 @@ def careful_step(
             break
         low, high = (length, high) if slope < 0 else (low, length)
         length = (low + high) / 2 if attempt < 29 else length
-    moved = _advance(work, prices, length, 0.95 * nw.multiplier_reach(work, prices, 1 / 0.95))
+    moved = _advance(
+        work, prices, length, 0.95 * nw.multiplier_reach(work, prices, 1 / 0.95, _FINE)
+    )
     return barrier if moved else math.nan, length * power_step, value
 
 

@@ -10,7 +10,7 @@ from wpmec_pyomo.scenario._values import Array
 
 # Layers of the stack of r × r matrices.
 Q, SLACK, INVERSE, Q_STEP, SLACK_STEP, TARGET, LOWER, SCRATCH, SCRATCH_2 = range(9)
-IDENTITY, BEAMS = 9, 10
+IDENTITY, BEAMS, RELATIVE_STEP = range(9, 12)  # The last is S⁻¹ΔS.
 # Layers of the stack with a row for each node: uᴴ, and that times a matrix.
 U, U_Q, U_INVERSE, U_SCRATCH = range(4)
 
@@ -37,7 +37,7 @@ def is_low_rank(rank: int, nodes: int) -> bool:
 def workspace(rank: int, nodes: int, prices: int) -> Workspace:
     size, width = prices + 1, rank * rank + 2
     dense = not is_low_rank(rank, nodes)
-    squares = np.zeros((11, rank, rank), np.complex128)
+    squares = np.zeros((12, rank, rank), np.complex128)
     for i in range(rank):
         squares[IDENTITY, i, i] = 1
     return Workspace(
