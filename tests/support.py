@@ -6,7 +6,7 @@ import sys
 import tomllib
 from pathlib import Path
 
-import mpmath
+import exact
 import numpy as np
 import pytest
 
@@ -26,13 +26,14 @@ PAIRS = (
     ("split", "clarabel"),
 )
 # Each has a scenario and, for each scheme, a proved bracket on the optimum.
-CASES = {
-    case["name"]: case for case in map(json.loads, (DATA / "cases.jsonl").read_text().splitlines())
-}
+CASES, DEVICE_CASES = (
+    {case["name"]: case for case in map(json.loads, (DATA / name).read_text().splitlines())}
+    for name in ("cases.jsonl", "device-cases.jsonl")
+)
 
 
 def case_scenario(name):
-    return wp.Scenario.from_dict(CASES[name]["scenario"])
+    return wp.Scenario.from_dict((CASES | DEVICE_CASES)[name]["scenario"])
 
 
 def paper_tables(**changes):
@@ -61,34 +62,9 @@ def with_entry(array, index, value):
     return array
 
 
-@mpmath.workdps(40)
 def assert_feasible(solution):
-    """The constraints once more, in 40 digits and with none of the package's code."""
-    s, number, slack = solution.scenario, mpmath.mpf, 1e-12
-    bits, slots, q = solution.bits, solution.slots, solution.covariance
-    assert bits.min() >= 0
-    assert slots.min(initial=0) >= 0
-    assert (slots.sum(axis=1) <= s.block_duration * (1 + slack)).all()
-    assert np.array_equal(q, q.conj().T)
-    assert np.trace(q).real <= s.max_power * (1 + slack)
-    assert np.linalg.eigvalsh(q)[0] >= -slack * s.max_power
-
-    def computing(k, seconds):
-        cycles = number(s.cycles_per_bit[k]) * bits[k]
-        return s.capacitance[k] * cycles**3 / number(seconds) ** 2 if bits[k] else 0
-
-    def sending(k, load, seconds, noise):
-        if not load:
-            return 0
-        exponent = mpmath.log(2) * load / seconds / s.bandwidth
-        return mpmath.expm1(exponent) * seconds * noise / s.link_gains[k - 1]
-
-    spent = [computing(0, s.block_duration)]
-    for k, (offload, compute, download) in enumerate(slots, 1):
-        spent[0] += sending(k, bits[k], offload, s.noise_power[k])
-        reply = sending(k, s.result_ratio * bits[k], download, s.noise_power[0])
-        spent.append(computing(k, compute) + reply)
-    for g, efficiency, joules in zip(s.energy_channels, s.harvest_efficiency, spent, strict=True):
-        received = (mpmath.matrix(g).H * mpmath.matrix(q.tolist()) * mpmath.matrix(g))[0].real
-        allowance = slack * s.max_power * np.vdot(g, g).real
-        assert joules <= s.block_duration * efficiency * (received + allowance)
+    """The constraints once more, with none of the package's code."""
+    point = solution.bits, solution.slots, solution.allocation.factor
+    assert min(solution.bits.min(), solution.slots.min(initial=0)) >= 0
+    assert np.array_equal(solution.covariance, solution.covariance.conj().T)
+    assert exact.violation(solution.scenario, solution.scheme, *point) <= 1e-12

@@ -57,16 +57,15 @@ def problem(data: dict, antennas: int) -> cp.Problem:
     return cp.Problem(cp.Maximize(data["worth"] @ bits), constraints)
 
 
-def _solve(model: cp.Problem, data: dict) -> tuple[float, float]:
+def _solve(model: cp.Problem, data: dict) -> float:
     try:
         model.solve(solver=cp.CLARABEL)
     except cp.SolverError:
-        return np.nan, np.nan
-    return model.value * data["total"], model.solver_stats.solve_time
+        return np.nan
+    return model.value * data["total"]
 
 
-def solve_afresh(scenario: wp.Scenario) -> tuple[float, float]:
-    """The bits, and Clarabel's own reported seconds."""
+def solve_afresh(scenario: wp.Scenario) -> float:
     data = scaled_data(scenario)
     return _solve(problem(data, scenario.antennas), data)
 
@@ -78,7 +77,7 @@ class Compiled:
         self.parameters = {k: cp.Parameter(v.shape) for k, v in scaled_data(scenario).items()}
         self.model = problem(self.parameters, scenario.antennas)
 
-    def solve(self, scenario: wp.Scenario) -> tuple[float, float]:
+    def solve(self, scenario: wp.Scenario) -> float:
         data = scaled_data(scenario)
         for key, parameter in self.parameters.items():
             parameter.value = data[key]

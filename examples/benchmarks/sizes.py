@@ -2,19 +2,34 @@
 
 from common import command, setting, timed  # isort: skip
 
+import os
 import statistics
+import tempfile
 import tracemalloc
+
+import numpy as np
+from scipy.linalg import cholesky
 
 import wpmec_pyomo as wp
 
 
+def many_helpers() -> None:
+    scenario, matrix = wp.load_scenario(setting(4, 1000)), np.eye(1000) + 1
+    turns = [(timed(wp.solve, scenario)[0], timed(cholesky, matrix)[0]) for _ in range(9)]
+    solve, factor = np.median(turns, axis=0)
+    print(f"N = 4, K = 1,000: {1e3 * solve:.0f} ms, or {solve / factor:.1f} Choleskys of that size")
+
+
 def main() -> None:
-    command("solve")
+    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+        print(f"wpmec solve, with nothing compiled: {command('solve')[0]:.2f} s")
+    del os.environ["NUMBA_CACHE_DIR"]
     # First, because a child's peak memory starts from that of the process that forks it.
     for arguments in (["--help"], ["solve"]):
         seconds, megabytes = zip(*(command(*arguments) for _ in range(5)), strict=True)
         print(f"wpmec {arguments[0]}: {statistics.median(seconds):.2f} s, {max(megabytes):.0f} MB")
-    wp.solve(wp.load_scenario())
+    wp.solve_many(wp.draw_scenarios(draws=1000))
+    many_helpers()
     print(f"{'N':>4}{'K':>5}{'ms/draw':>11}{'peak MB':>9}  iterations  certified")
     for helpers, draws in ((3, 200), (30, 20), (300, 2)):
         for antennas in (4, 40, 400):

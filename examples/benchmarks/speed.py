@@ -1,4 +1,4 @@
-"""Time for each draw at N = 4, K = 3, against CVXPY with Clarabel. Usage: speed.py [DRAWS]
+"""Time for each draw at N = 4, K = 3, against CVXPY and Clarabel. Usage: speed.py [DRAWS]
 
 The contenders take turns in rounds, so that a busy moment of the machine hits them all.
 """
@@ -16,8 +16,19 @@ import pyomo.environ as pyo
 import wpmec_pyomo as wp
 import wpmec_pyomo.plugins
 
-ROUNDS = 10
-AFRESH, OWN_TIME = "CVXPY + Clarabel, built for each draw", "Clarabel's own time within that"
+ROUNDS, BATCH = 10, 20_000
+AFRESH, TUNED = "CVXPY + Clarabel, built for each draw", "Clarabel alone, tuned"
+CONIC, LOOP, ARRAYS = "conic + Clarabel, by solve", "dual, solve in a loop", "dual, solve_arrays"
+# Each is near the size at which it binds in the paper's setting.
+LIMITS = {
+    "max_cpu_frequency": "70 MHz",
+    "max_transmit_power": "20 uW",
+    "circuit_power": "1 uW",
+    "stored_energy": "1 uJ",
+    "harvester": "rational",
+    "saturation_power": "0.1 mW",
+    "snr_gap": "3 dB",
+}
 
 
 def step_by_step(scenario: wp.Scenario) -> wp.Solution:
@@ -26,25 +37,33 @@ def step_by_step(scenario: wp.Scenario) -> wp.Solution:
     return wp.read_solution(model)
 
 
-def main(draws: int = 1000) -> None:
+def main(draws: int = 500) -> None:
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    scenarios = wp.draw_scenarios(setting(), draws)
-    channels = np.array([s.energy_channels for s in scenarios])
-    gains = np.array([s.link_gains for s in scenarios])
-    compiled = cvxpy_peer.Compiled(scenarios[0])
+    many = wp.draw_scenarios(setting(), max(draws, BATCH))
+    scenarios, ideal, real = many[:draws], many[0], many[0].replace(**LIMITS)
+    arrays = np.array([s.energy_channels for s in many]), np.array([s.link_gains for s in many])
+    labels = wp.solve_arrays(ideal, *arrays)
+    greedy = (1.1 * labels.bits, labels.slots, labels.covariance)
+    tuned = {id(scenario): cvxpy_peer.TunedClarabel(scenario) for scenario in scenarios}
     one_by_one = {
         AFRESH: cvxpy_peer.solve_afresh,
-        "CVXPY + Clarabel, compiled once": compiled.solve,
-        "conic + Clarabel: build, solve, certify": lambda s: wp.solve(s, "conic", "clarabel"),
+        "CVXPY + Clarabel, compiled once": cvxpy_peer.Compiled(ideal).solve,
+        TUNED: lambda s: tuned[id(s)].solve(),
+        CONIC: lambda s: wp.solve(s, "conic", "clarabel"),
         "conic + Clarabel, in three public steps": step_by_step,
-        "dual, solve in a loop": wp.solve,
+        LOOP: wp.solve,
     }
     all_at_once = {
-        "dual, solve_many": lambda: wp.solve_many(scenarios),
-        "dual, solve_arrays": lambda: wp.solve_arrays(scenarios[0], channels, gains),
+        "dual, solve_many": lambda: wp.solve_many(many),
+        ARRAYS: lambda: wp.solve_arrays(ideal, *arrays),
+        f"{ARRAYS}, two threads": lambda: wp.solve_arrays(ideal, *arrays, threads=2),
+        f"{ARRAYS}, every limit set": lambda: wp.solve_arrays(real, *arrays),
+        "check_arrays": lambda: wp.check_arrays(ideal, *arrays, *greedy),
     }
     for solve in one_by_one.values():
-        solve(scenarios[0])
+        solve(ideal)
+    for solve_all in all_at_once.values():
+        solve_all()
     seconds, answers = defaultdict(float), defaultdict(list)
     for turn in range(ROUNDS):
         for name, solve in one_by_one.items():
@@ -52,22 +71,19 @@ def main(draws: int = 1000) -> None:
             seconds[name] += took / draws
             answers[name] += found
         for name, solve_all in all_at_once.items():
-            seconds[name] += timed(solve_all)[0] / (draws * ROUNDS)
-    peer_bits, own_seconds = np.transpose(answers[AFRESH])
-    seconds[OWN_TIME] = np.nanmean(own_seconds)
+            seconds[name] += timed(solve_all)[0] / (len(many) * ROUNDS)
 
     print(f"{'':42}{'us/draw':>9}{'x CVXPY':>9}{'x Clarabel':>12}")
     for name, each in seconds.items():
-        ratios = f"{seconds[AFRESH] / each:9.1f}{seconds[OWN_TIME] / each:12.1f}"
+        ratios = f"{seconds[AFRESH] / each:9.1f}{seconds[TUNED] / each:12.1f}"
         print(f"{name:42}{1e6 * each:9.1f}{ratios}")
-    batch = wp.solve_many(scenarios)
-    conic = answers["conic + Clarabel: build, solve, certify"]
-    bits = np.array([s.total_bits for s in answers["dual, solve in a loop"]])
-    print(f"certified of {draws}: dual {sum(s.status == 'optimal' for s in batch)}", end=", ")
-    print(f"conic {sum(s.status == 'optimal' for s in conic)}")
-    print(f"CVXPY within 1e-6 of the dual method: {(abs(peer_bits / bits - 1) < 1e-6).sum()}")
-    spread = np.percentile([s.iterations for s in batch], [0, 50, 99, 100])
-    print("dual iterations: least {:.0f}, median {:.0f}, 99 % {:.0f}, most {:.0f}".format(*spread))
+    bits = np.array([s.total_bits for s in answers[LOOP]])
+    for name in (AFRESH, TUNED):
+        agreeing = (abs(np.array(answers[name]) / bits - 1) < 1e-6).sum()
+        print(f"{name}: within 1e-6 of the dual method on {agreeing} of {draws}")
+    print(f"{CONIC}: certified {sum(s.status == 'optimal' for s in answers[CONIC])} of {draws}")
+    for name, found in (("ideal", labels), ("every limit", wp.solve_arrays(real, *arrays))):
+        print(f"dual, {name}: {found}, {found.iterations.mean():.1f} iterations on average")
 
 
 if __name__ == "__main__":
