@@ -1,5 +1,6 @@
 """Keep Ctrl-C working around compiled code that would drop or garble it."""
 
+import atexit
 import ctypes
 import signal
 import sys
@@ -53,9 +54,13 @@ class HeldInterrupt:
             except BaseException as error:
                 future.set_exception(error)
 
-        threading.Thread(target=run, daemon=True).start()
-        while not wait([future], timeout=0.1).done:
-            self.check()
+        (thread := threading.Thread(target=run, daemon=True)).start()
+        try:
+            while not wait([future], timeout=0.1).done:
+                self.check()
+        except BaseException:
+            atexit.register(_exit_beside, thread)
+            raise
         return future.result()
 
     def _hold(self, number: int, frame: FrameType | None) -> None:
@@ -66,6 +71,15 @@ class HeldInterrupt:
             if self.lets_through:
                 self.lets_through = False  # The clean-up on the way out must not be cut short.
                 raise
+
+
+def _exit_beside(thread: threading.Thread) -> None:
+    """C++ destructors would crash a thread that still runs. Skip them, or else wait for it."""
+    libc = ctypes.CDLL(None) if sys.platform == "linux" and thread.is_alive() else None
+    if libc is not None and hasattr(libc, "on_exit"):
+        libc.on_exit(libc._exit, None)  # This runs after Python's own clean-up, with its status.
+    else:
+        thread.join()
 
 
 def pass_on_scs_interrupt(is_reported: bool = False) -> None:
