@@ -54,10 +54,13 @@ def change(model, known: wp.Solution, seed: int) -> None:
             terms = [pick(*pools) for _ in range(rng.integers(1, 4))]
             signs = [1 if name == "spent" else rng.choice([1, 1, -1]) for name, _, _ in terms]
             weights = signs * rng.uniform(0.2, 1, len(terms)) * 10 ** rng.uniform(-3, 3)
-            body = sum(w * part / size for w, (_, part, size) in zip(weights, terms, strict=True))
-            model.mine.add(body <= weights.sum() + 0.1 * abs(weights).sum())
+            weights /= [np.mean([size for _, size in pools[name]]) for name, _, _ in terms]
+            _, parts, sizes = zip(*terms, strict=True)
+            body = sum(w * part for w, part in zip(weights.tolist(), parts, strict=True))
+            model.mine.add(body <= weights @ sizes + 0.1 * abs(weights) @ sizes)
         else:
             _, variable, size = pick("bits", "slot")
+            size *= size > 1e-6  # An idle helper's load is 0.
             variable.fix(size) if kind == "fix" else variable.setub(size * rng.uniform(1, 2))
 
     total, aim = known.total_bits, rng.choice(["bits"] * 3 + ["weighted", "fair", "thrifty"])

@@ -49,7 +49,7 @@ def fill_model(model: Any, scenario: Scenario, formulation: str, basis: str = SP
     declare_suffixes(model, formulation)
     origin = Origin(scenario, layout, formulation, finished_parts(model), _batch=batch)
     model._wpmec, model.solutions = origin, _NotedSolutions(model)
-    resize(model)
+    resize(model, is_new=True)
     origin.as_built = Ledger(model, with_parameters=False)
     return model
 

@@ -1,7 +1,7 @@
 """A scenario as a model holds it: a layout that fixes what is declared, and mutable parameters."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -104,17 +104,13 @@ def declare_data(
             sets = [] if key in SCALAR_KEYS else [indices[key]]
             # The scenario judges each value, so that a bad one gets the scenario's own message.
             free = {"mutable": True, "within": Anything, "validate": on_change}
-            m.add_component(key, Param(*sets, **free, doc=_MEANINGS[key]))
-    store_data(m, scenario)
+            values = _values(scenario, key, *sets)
+            m.add_component(key, Param(*sets, initialize=values, **free, doc=_MEANINGS[key]))
 
 
-def store_data(m: Any, scenario: Scenario) -> None:
-    for key, parameter in _parameters(m):
-        if key in SCALAR_KEYS:
-            parameter.set_value(getattr(scenario, key))
-        else:
-            column = _column(scenario, key)
-            parameter.store_values({k: column[k] for k in parameter.index_set()}, check=False)
+def store_data(parts: dict[str, Any], scenario: Scenario) -> None:
+    for key in parts.keys() & KEYS:
+        parts[key].store_values(_values(scenario, key, parts[key].index_set()), check=False)
 
 
 def changed_data(parts: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
@@ -129,8 +125,11 @@ def changed_data(parts: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
     return changes
 
 
-def _parameters(m: Any) -> Iterator[tuple[str, Any]]:
-    return ((key, part) for key, part in m.component_map(Param).items() if key in KEYS)
+def _values(scenario: Scenario, key: str, nodes: Iterable[int] = ()) -> Any:
+    if key in SCALAR_KEYS:
+        return getattr(scenario, key)
+    column = _column(scenario, key)
+    return {k: column[k] for k in nodes}
 
 
 def _attribute(key: str) -> str:

@@ -32,7 +32,7 @@ def declare_problem(m: Any, layout: Layout, formulation: Any, channels: Array) -
 
 def declare_transmitter(m: Any, layout: Layout, formulation: Any, channels: Array) -> None:
     formulation.declare_covariance(m, layout)
-    m.received = Var(m.nodes, doc="Watts of radio power that arrive at a node")
+    m.received = Var(m.nodes, initialize=0.0, doc="Watts of radio power that arrive at a node")
 
     @m.Constraint(m.nodes, doc="A node receives g^H Q g")
     def reception(m: Any, k: int) -> Any:
@@ -46,7 +46,7 @@ def declare_transmitter(m: Any, layout: Layout, formulation: Any, channels: Arra
 def declare_harvesters(m: Any, layout: Layout, formulation: Any) -> None:
     laws = m.laws
     if saturating := layout.harvesting(CLIPPED, RATIONAL):
-        laws.harvest = Var(saturating, domain=NonNegativeReals, doc="Watts out of a harvester")
+        laws.harvest = Var(saturating, domain=NonNegativeReals, initialize=0.0, doc="Watts, H")
     if clipped := layout.harvesting(CLIPPED):
 
         @laws.Constraint(clipped, doc="H <= zeta x")

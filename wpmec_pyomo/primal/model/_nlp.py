@@ -42,7 +42,7 @@ def declare_covariance(m: Any, layout: Layout) -> None:
 
 def _declare_entries(m: Any, rows: range) -> None:
     """Q under the conic formulation's names, for a modeller's own use."""
-    v = {i: [] for i in rows}  # type: dict[int, list[Any]]
+    v: dict[int, list[Any]] = {i: [] for i in rows}
     for i, _, real, imag in _entries(m):
         v[i].append((real, imag))
 

@@ -88,12 +88,12 @@ def scheme_of(model: Any) -> str:
     return scheme_named("+".join(benchmark.name for benchmark in held) or JOINT).name
 
 
-def resize(model: Any) -> None:
+def resize(model: Any, is_new: bool = False) -> None:
     """State the sizes, and an NLP's start, for the model's present data and scheme."""
     origin = origin_of(model)
     sizes = Sizes.estimate(origin.batch(scheme_of(model)), _SHORTEST_SLOT)
     state_sizes(origin.parts, sizes)
-    if origin.formulation == NLP:
+    if is_new or origin.formulation == NLP:
         set_start(origin.parts, origin.layout, sizes)
 
 

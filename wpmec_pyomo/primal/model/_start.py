@@ -1,4 +1,4 @@
-"""Where an NLP solver starts. Cone solvers need no start."""
+"""Where an NLP solver starts. Cone solvers ignore the values of free variables."""
 
 import math
 from collections.abc import Mapping

@@ -43,7 +43,7 @@ class Workbench:
     def load(self, scenario: Scenario, batch: Batch) -> None:
         """Another scenario of the same layout, under the same scheme."""
         model, self.batch = self.model, batch
-        store_data(model, scenario)
+        store_data(self.parts, scenario)
         beamed_at = FORMULATIONS[self.formulation].beamed_at
         for k, channel in enumerate(() if batch.scheme.beams else self.layout.channels(batch)):
             model.reception[k].set_value(model.received[k] == beamed_at(model, channel))
