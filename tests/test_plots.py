@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from support import CASES, SCHEMES, case_scenario, close, study_tables
 
 import wpmec_pyomo as wp
@@ -172,7 +173,8 @@ def test_a_figure_saved_by_its_owner_has_no_type_3_fonts(axes, optimum):
 @pytest.mark.parametrize(("name", "shown"), [("ℊᶁ", "ℊᶁ"), ("手机", "user")])
 def test_a_name_gets_a_font_that_has_it_or_one_warning(paper, monkeypatch, caplog, name, shown):
     # Matplotlib brings this font, which has letters that its usual one lacks.
-    monkeypatch.setattr(_fonts, "_installed_families", lambda: ["STIXGeneral"])
+    stix = [font for font in fontManager.ttflist if font.fname.endswith("STIXGeneral.ttf")]
+    monkeypatch.setattr(_fonts, "_installed_fonts", lambda: stix)
     monkeypatch.setattr(_fonts, "_families", _fonts._families.__wrapped__)
     figure = Figure()
     drawn = plots.plot_solution(wp.solve(paper.replace(names=[name] * 4)), figure.subplots(1, 3))

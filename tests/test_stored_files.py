@@ -32,6 +32,25 @@ def test_a_stored_scenario_file_still_gives_the_stored_channels():
 
 
 @pytest.mark.parametrize("name", ["sweep", "unfinished-sweep"])
+def test_a_sweep_of_format_2_opens_resumes_and_grows(tmp_path, name):
+    folder = shutil.copytree(DATA / "format-2" / name, tmp_path / name)
+    stored = wp.load_sweep(DATA / "format-2" / "sweep")
+    grown = wp.sweep(DATA / "format-2" / "study.toml", folder, draws=4, workers=1, cross_checks=0)
+    kept = grown.results.query("draw < 3")
+    assert (len(stored.results), len(stored.nodes), len(grown.nodes)) == (24, 24, 24)
+    assert list(kept["total_bits"][:6]) == list(stored.results["total_bits"][:6])
+    assert list(kept["total_bits"]) == close(list(stored.results["total_bits"]))
+
+
+def test_other_folders_of_format_2_open_and_are_drawn(wpmec, tmp_path):
+    for name in ("policy-sweep", "task-sweep", "comparison"):
+        shutil.copytree(DATA / "format-2" / name, tmp_path / name)
+    assert wpmec("plot", ".").status == 0
+    assert wp.load_sweep("policy-sweep").summary["share_of_optimum"].between(0.5, 1).all()
+    assert list(wp.load_sweep("task-sweep").summary["impossible_share"]) == [0, 1]
+
+
+@pytest.mark.parametrize("name", ["sweep", "unfinished-sweep"])
 def test_a_stored_sweep_opens_or_resumes(tmp_path, name):
     stored = wp.load_sweep(STORED / "sweep")
     shutil.copytree(STORED / name, tmp_path / name)

@@ -38,25 +38,24 @@ def plot_profile(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_convergence(convergence: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
-    """Each method's gap against its iterations. A direct solver is one point for each attempt.
+    """Each method's gap against its iterations. A solver that reports only its end is a marker.
 
     A dual method has no allocation until its end, so its gap is taken to the best bits found.
     """
     axes = axes_or_new(ax)
     lower = convergence["lower_bound"].astype(float).fillna(convergence["best_bits"])
     gaps = (1 - lower / convergence["upper_bound"]).fillna(0).clip(lower=1e-13)
-    variant, notes = next_variant(axes), set()
+    variant = next_variant(axes)
     for index, (name, own) in enumerate(gaps.groupby(_labels(convergence), sort=False)):
         style = line_style(index, variant) | {"markevery": 0.1 if len(own) > 30 else None}
         steps = (convergence["iteration"][own.index] + (name == "dual")).clip(lower=1)
         if len(own) == 1:
             name, style["linestyle"] = f"{name} (final gap only)", "none"
-            notes.add("A lone marker is a solver that reports only its end")
         axes.plot(steps, own, label=unused_label(axes, name), **style)
     if len(gaps):
         axes.set(xscale="log", yscale="log")
     axes.set(xlabel="Iterations", ylabel="Relative gap")
-    add_legend(axes, "".join(notes))
+    add_legend(axes)
     return axes
 
 

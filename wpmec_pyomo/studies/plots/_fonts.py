@@ -1,7 +1,7 @@
 """Fonts: one that has the letters of a name, and none of Type 3, which journals refuse."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any
@@ -55,29 +55,30 @@ def _families(
     """The usual families, then others for the letters that those lack; and the letters left."""
     from matplotlib.font_manager import FontProperties, findfont, get_font
 
-    def lacking(family: str) -> frozenset[str]:
-        font = get_font(findfont(FontProperties(family=[family])))
+    def lacking(path: str) -> frozenset[str]:
+        font = get_font(path)
         return frozenset(letter for letter in letters if not font.get_char_index(ord(letter)))
 
     for family in usual if letters else ():
-        letters = lacking(family)
-    for family in _installed_families() if letters else ():
-        if (left := lacking(family)) != letters:
-            usual, letters = (*usual, family), left
+        letters = lacking(findfont(FontProperties(family=[family])))
+    for font in _installed_fonts() if letters else ():
+        with suppress(OSError, RuntimeError):  # Matplotlib may list a font that has gone.
+            if (left := lacking(font.fname)) != letters:
+                usual, letters = (*usual, font.name), left
         if not letters:
             break
     return usual, letters
 
 
-def _installed_families() -> Iterator[str]:
-    """Sans-serif ones first. Matplotlib's own list may be older than a font."""
+def _installed_fonts() -> list[Any]:
+    """Regular and sans-serif ones first. Matplotlib's own list may be older than a font."""
     from matplotlib import get_data_path
     from matplotlib.font_manager import findSystemFonts, fontManager
 
     for path in set(findSystemFonts()) - {font.fname for font in fontManager.ttflist}:
         with suppress(OSError, RuntimeError, NotImplementedError):
             fontManager.addfont(path)
-    names = {f.name for f in fontManager.ttflist if not f.fname.startswith(get_data_path())}
+    fonts = (f for f in fontManager.ttflist if not f.fname.startswith(get_data_path()))
     # A last-resort font has a box for every letter.
-    real = (name for name in names if "lastresort" not in name.lower().replace(" ", ""))
-    yield from sorted(real, key=lambda name: ("Sans" not in name, name))
+    real = (f for f in fonts if "lastresort" not in f.name.lower().replace(" ", ""))
+    return sorted(real, key=lambda f: (f.weight != 400, "Sans" not in f.name, f.name))

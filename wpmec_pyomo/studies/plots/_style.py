@@ -68,10 +68,11 @@ def add_legend(axes: Any, title: str = "", key: Sequence[Any] = ()) -> None:
     style = {"prop": {"family": families, "size": "small"}, "title_fontsize": "small"}
     placements: list[dict[str, Any]] = [{}]
     if len(handles) > _MOST_INSIDE:
-        drop = -3 * rcParams["font.size"]
+        drop = -3.2 * rcParams["font.size"]
         below = offset_copy(axes.transAxes, axes.figure.figure, y=drop, units="points")
         anchor = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-        placements = [anchor | {"frameon": False, "ncols": count} for count in (4, 3, 2, 1)]
+        rows = (-(-len(handles) // most) for most in ((2, 1) if key else (4, 3, 2, 1)))
+        placements = [anchor | {"frameon": False, "ncols": -(-len(handles) // n)} for n in rows]
     for place in placements:
         legend = axes.legend(
             handles, texts, title=title or None, columnspacing=1, handlelength=3, **style, **place

@@ -10,6 +10,7 @@ from wpmec_pyomo.studies.plots._series import (
     finish_legend,
     first_text,
     measure_name,
+    named_values,
     spans_decades,
     styled_lines,
     typed_unit_of,
@@ -67,7 +68,9 @@ def _draw_means(axes: Any, summary: "pd.DataFrame", column: str, label: str | No
     if is_swept:
         summary = summary.assign(x=_value_axis(axes, summary))
     else:
-        axes.set_xticks([])
+        curves, step = named_values(summary, "curve"), summary["scheme"].nunique()
+        middles = len(axes.lines) + step * np.arange(len(curves)) + (step - 1) / 2
+        axes.set_xticks(middles, list(curves.values()), parse_math=False)
         axes.set_xmargin(0.15)
     for rows, style in styled_lines(axes, summary, summary, label):
         rows = rows.sort_values("x") if is_swept else rows.assign(x=len(axes.lines))
