@@ -1,4 +1,4 @@
-"""Add a constraint of one's own, the same line in both formulations."""
+"""Add a constraint of one's own, the same line in both formulations, and prove each answer."""
 
 import pyomo.environ as pyo
 
@@ -19,3 +19,7 @@ for formulation, solver in [("conic", "clarabel"), ("nlp", "wpmec.ipopt")]:
         f"{formulation:6}{solution.status:11}{solution.total_bits:.3f} bits, "
         f"helper 1 at {solution.cpu_frequencies[1] / 1e6:.3f} MHz"
     )
+    # "restricted" compares it with the uncapped problem. The capped one has a proof of its own.
+    proof = solution.model_certificate
+    verdict = "proved optimal" if proof.proves_optimal() else "not proved"
+    print(f"      {verdict}: with the cap, no allocation computes more than {proof.bound:.3f}")

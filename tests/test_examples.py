@@ -37,6 +37,7 @@ def test_a_cpu_cap_gives_the_same_answer_in_both_formulations(printed, optimum):
     assert conic == close(nlp)
     assert conic < 0.99 * optimum.total_bits
     assert numbers(r"(\S+) MHz", text) == [50, 50]
+    assert numbers(r"proved optimal: .* than (\S+)", text) == close([conic, nlp])
 
 
 def test_the_nl_file_solves_to_the_optimum(printed, optimum):

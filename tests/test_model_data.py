@@ -2,6 +2,8 @@
 
 import io
 import pickle
+import re
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -256,3 +258,12 @@ def test_a_pyomo_solver_of_another_kind_is_refused_with_its_cause(paper, solver,
     monkeypatch.setenv("PATH", "")
     with pytest.raises(wp.ScenarioError, match=solver):
         wp.solve(paper, solver=solver)
+
+
+def test_the_manual_shows_the_declarations_as_they_are():
+    page = (ROOT / "docs" / "modelling.md").read_text("utf-8")
+    files = (ROOT / "wpmec_pyomo" / "primal" / "model").glob("*.py")
+    source = re.sub(r": (Any|int)| -> Any", "", "".join(f.read_text("utf-8") for f in files))
+    declarations = page.split("```text\n")[1].split("```")[0].split("\n\n")
+    assert len(declarations) > 5
+    assert [d for d in declarations if textwrap.indent(d, "    ") not in source] == []
