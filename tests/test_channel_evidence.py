@@ -3,6 +3,7 @@
 Each refusal lists the keys that it advises, and those keys must give the right numbers.
 """
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,6 +88,9 @@ CHANNELS_READ = {
     "antennas in another order": (csv(H[:, ::-1], ANTENNAS[::-1]), {}),
     "labels in comments": ("".join(f"{csv(H[k])[:-1]} # {NAMES[k]}\n" for k in SWAPPED), {}),
     "labels above rows": ("".join(f"# {NAMES[k]}\n{csv(H[k])}" for k in SWAPPED), {}),
+    "pandas' repeated headings": (csv(H, ["g", "g.1", "g.2", "g.3"]), {}),
+    "a frequency": (csv(H, ["freq (kHz)", *ANTENNAS], ["915.5"] * 3), {}),
+    "names run together": (csv(BLOCKS, headed("realH{}") + headed("imagH{}")), {}),
     "a sentence of four words": ("# time averaged channel matrix\n" + csv(H, between=" "), {}),
     "a remark on decibels": ("# sent at 20 dBm, path loss exponent 3, 6 dB\n" + csv(H), {}),
 }
@@ -96,6 +100,8 @@ GAINS_READ = {
     "a loss without the key": (csv(-DB, ["PL1_dB", "PL2_dB", "PL3_dB"]), {}),
     "a loss that is negative": (csv(DB[:, None], ["path loss (dB)"]), {"unit": "dB"}),
     "a loss that is a gain": (csv(GAINS[:, None], ["path loss"]), {}),
+    "a loss in free space": (csv(-DB[:, None], ["FSPL (dB)"]), {}),
+    "squared magnitudes": ("# magnitudes, as power\n" + csv(GAINS), {}),
     "a distance": (csv(np.c_[[2, 3, 5], DB], ["distance_m", "gain_dB"]), {}),
     "names": (csv(GAINS[SWAPPED], ["user to tablet", "user to watch", "user to phone"]), {}),
     "labels": (csv(GAINS[SWAPPED, None], ["name", "h"], ["tablet", "watch", "phone"]), {}),
@@ -108,6 +114,35 @@ CHANNELS_REFUSED = {
     "a counter": (csv(H, None, "123"), {}, "line 1: column 1 counts", {"skip_columns": 1}),
     "identities": (csv(H, None, ["5000", "12", "7"]), {}, "skip_columns = 1", {"skip_columns": 1}),
     "times": (csv(H, None, ["0", "0.5", "1.0"]), {}, "skip_columns = 1", {"skip_columns": 1}),
+    "ones": (csv(H, None, "111"), {}, "column 1", {"skip_columns": 1}),
+    "distances": (csv(H, None, ["5.5", "2.25", "4.1"]), {}, "column 1", {"skip_columns": 1}),
+    "numbered pairs": (csv(PARTS, "11223344"), {"layout": "pairs"}, "line 1", {"header": True}),
+    "two header lines": (csv([[0, 1, 2], *H.T], NAMES), {}, "line 2", {"header": True}),
+    "an odd antenna": (csv(H, ["ref", *ANTENNAS[1:]]), {}, "'ref' is not", {"order": "file"}),
+    "an odd device": (
+        csv(H[SWAPPED], None, ["H1", "H2", "U"]),
+        {"names": [None] * 2},
+        "'U' is not",
+        {"order": "labels"},
+    ),
+    "blocks in another language": (
+        csv(BLOCKS, headed("实部{}") + headed("虚部{}")),
+        {"layout": "pairs"},
+        "another order",
+        {"layout": "blocks"},
+    ),
+    "pairs in short": (
+        csv(PARTS, headed("Hr{}", "Hi{}")),
+        {"layout": "blocks"},
+        "another order",
+        {"layout": "pairs"},
+    ),
+    "normalised magnitudes": (
+        csv(pairs(1e3 * abs(H), np.angle(H, deg=True))),
+        {"layout": "pairs", "gain": 1e-6},
+        "and phase",
+        {"phase": "deg"},
+    ),
     "antennas as devices": (
         csv(H.T, ["ant1", "ant2", "ant3"]),
         {},
@@ -190,6 +225,11 @@ GAINS_REFUSED = {
         "is a level",
         {"gain": "-20 dB"},
     ),
+    "dBm": (csv(20 + DB[:, None], ["Prx (dBm)"]), {"unit": "dB"}, "a level", {"gain": "-20 dB"}),
+    "dBm in a title": ("# in dBm\n" + csv(20 + DB), {"unit": "dB"}, "a level", {"gain": "-20 dB"}),
+    "milliwatts": (csv(100 * GAINS[:, None], ["power (mW)"]), {}, "a level", {"gain": 0.01}),
+    "a scale": (csv(1e6 * GAINS[:, None], ["gain [1e-6]"]), {}, "scales", {"gain": 1e-6}),
+    "amplitudes in a comment": ("# |h|\n" + csv(GAINS**0.5), {}, "line 1", {"unit": "amplitude"}),
     "a factor": (csv(1e4 * GAINS[:, None], ["h (x1e-4)"]), {}, "scales", {"gain": 1e-4}),
     "amplitudes": (csv(GAINS[:, None] ** 0.5, ["|h|"]), {}, "not the power", {"unit": "amplitude"}),
     "complex amplitudes": (csv(1j * GAINS**0.5), {}, "complex", {"unit": "amplitude"}),
@@ -238,6 +278,13 @@ def test_a_refusal_names_the_key_that_settles_it(file, read, right, text, keys, 
         ("node,re,im\n" + csv(PARTS.reshape(12, 2), None, "000011112222"), "more than once"),
         (csv(PARTS[:, :3], ["re", "im", "snr"]), "not every column is in a pair"),
         (csv(np.c_[H.real, [7, 8, 9]]), "column 5: holds whole numbers"),
+        (csv(np.c_[1e3 * H, [1, 2, 3]]), "column 5: holds whole numbers"),
+        (csv(np.c_[np.zeros((3, 4)), [1, 2, 3]]), "column 5: holds whole numbers"),
+        (csv(np.zeros((3, 4)), None, ["12", "7", "5000"]), "column 1 counts or labels"),
+        (csv(np.c_[H, [1e-9] * 3], [*ANTENNAS, "noise"]), "'noise' is not named like"),
+        ("distance (m)\n0.5\n0.7\n0.9\n", "is no gain"),
+        ("# power gains\n" + csv(abs(H[:, :1]) ** 2), "is not the amplitude"),
+        ("\ufeff%%MatrixMarket matrix coordinate real general\n3 3 1\n1 1 0.5\n", "very start"),
         (csv(20 * np.log10(abs(H)), headed("g{} (dB)")), "every phase is then 0"),
     ],
 )
@@ -253,6 +300,30 @@ def test_a_counter_beside_zeros_is_no_antenna(file):
             channels_of(shadow, antennas=antennas)
     assert channels_of(shadow, skip_columns=1, layout="plain").tolist() == np.zeros((3, 4)).tolist()
     assert channels_of(shadow, skip_columns=0).shape == (3, 5)
+
+
+def test_a_comment_on_the_order_of_axes_or_parts_must_agree_with_the_keys(file):
+    square = file("# rows are antennas, columns are devices\n" + csv(H[:, :3].T))
+    with pytest.raises(wp.ScenarioError, match='set devices_along = "columns"'):
+        channels_of(square, devices_along="rows")
+    assert np.array_equal(channels_of(square, devices_along="columns"), H[:, :3])
+    with pytest.raises(wp.ScenarioError, match="imaginary part first"):
+        channels_of(file("# imag then real\n" + csv(pairs(H.imag, H.real))), layout="pairs")
+
+
+@pytest.mark.parametrize("names", [("G_mag", "G_phase"), ("G_re", "G_im"), ("Hr", "Hi")])
+def test_one_part_of_an_array_is_not_taken_for_the_whole(tmp_path, names):
+    np.savez(path := tmp_path / "g.npz", **dict(zip(names, (abs(H), np.angle(H)), strict=True)))
+    with pytest.raises(wp.ScenarioError, match="parts of one array"):
+        channels_of(path, variable=names[0])
+    assert np.array_equal(channels_of(path, variable=names[0], layout="plain"), abs(H))
+
+
+def test_packed_numbers_are_unpacked(tmp_path):
+    with h5py.File(path := tmp_path / "h.nc", "w") as packed:
+        packed["h"] = np.array([100, 200, 300], "i2")
+        packed["h"].attrs.update(scale_factor=[1e-6], add_offset=[1e-4])
+    np.testing.assert_allclose(gains_of(path), [2e-4, 3e-4, 4e-4])
 
 
 def test_a_numbered_header_is_no_draw(file):

@@ -5,13 +5,14 @@ from collections import Counter
 from collections.abc import Sequence
 
 from wpmec_pyomo.files.channels._source import ArrayFile
-from wpmec_pyomo.files.tables._headings import Words, plain
+from wpmec_pyomo.files.tables._headings import Words, odd_ones, plain
 from wpmec_pyomo.files.tables._table import Table
 from wpmec_pyomo.scenario._errors import ScenarioError
 
 Names = Sequence[Sequence[str]]
 """What each device is called in the scenario: its name, if it has one, and "user" for the user."""
 USER = "user"
+_ARE = "(are |is )?(the |an? )?"
 
 
 def device_axis(table: Table, source: ArrayFile, names: Names) -> tuple[int, Words] | None:
@@ -36,6 +37,28 @@ def antenna_axis(table: Table) -> tuple[int, Words] | None:
     return found[0] if len(found) == 1 else None
 
 
+def antenna_order(words: Words) -> list[int]:
+    for odd in odd_ones(words):
+        raise ScenarioError(
+            f"{words.quoted(odd)} is not named like the antennas beside it; remove its numbers, "
+            'or set order = "file" if it is an antenna'
+        )
+    return _by_number([*range(len(words.texts))], words)
+
+
+def refuse_axes_in_notes(table: Table, along: str) -> None:
+    """For a square matrix, in which the counts cannot show that `along` is wrong."""
+    other = "columns" if along == "rows" else "rows"
+    devices = "(device|node|user|receiver)s?"
+    said = rf"\b({along}? {_ARE}antennas?|{other}? {_ARE}{devices})\b(?! (row|col))"
+    for note in table.notes:
+        if re.search(said, plain(note.texts[0])):
+            raise ScenarioError(
+                f"{note.quoted()} puts the devices along the {other}; "
+                f'set devices_along = "{other}", or order = "file" to ignore it'
+            )
+
+
 def device_order(words: Words | None, table: Table, source: ArrayFile, names: Names) -> list[int]:
     """The row or column of each device. `words` are those along the devices' axis."""
     as_filed = list(range(len(names)))
@@ -46,14 +69,21 @@ def device_order(words: Words | None, table: Table, source: ArrayFile, names: Na
         _refuse_order_in_notes(table, names)
     if words is None:
         return as_filed
+    odd = [k for k in odd_ones(words) if k not in places.values()]
+    if is_guess := bool(names and USER in names[0] and 0 not in places and len(odd) == 1):
+        places[0] = odd[0]  # As in H1, H2, U.
     rest = [k for k in as_filed if k not in places.values()]
-    ranked = by_number(rest, words)
+    ranked = _by_number(rest, words)
     others = iter(ranked)
     order = [places[node] if node in places else next(others) for node in as_filed]
     # Numbers may be a position or an identity, and a name that is missing may be any other.
     numbers_tell = ranked == rest or plain(words.texts[rest[0]]).startswith("helper")
     all_found = all(node in places for node in as_filed if set(names[node]) - {USER})
-    if order == as_filed or (numbers_tell and all_found) or source.order == "labels":
+    if (
+        order == as_filed
+        or (numbers_tell and all_found and not is_guess)
+        or source.order == "labels"
+    ):
         return order
     moved = next(k for k in (*places, *as_filed) if order[k] != k)
     raise ScenarioError(
@@ -84,7 +114,7 @@ def _places(words: Words, names: Names) -> dict[int, int]:
     return {node: index for index, node in nodes.items() if counts[node] == 1}
 
 
-def by_number(indices: list[int], words: Words) -> list[int]:
+def _by_number(indices: list[int], words: Words) -> list[int]:
     """Sorted, if the texts differ only by numbers that count from 0 or 1, as h2, h1, h3 do."""
     split = [re.split(r"(\d{1,9})", plain(words.texts[k])) for k in indices]
     varying = [part for part in zip(*split, strict=False) if len(set(part)) > 1]

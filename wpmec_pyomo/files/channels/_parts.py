@@ -8,7 +8,7 @@ import numpy as np
 from wpmec_pyomo.files.arrays._containers import complex_of
 from wpmec_pyomo.files.channels._source import AMPLITUDE, ArrayFile
 from wpmec_pyomo.files.channels._units import as_amplitudes, unit_of
-from wpmec_pyomo.files.tables._headings import Words, plain
+from wpmec_pyomo.files.tables._headings import Words, plain, stem
 from wpmec_pyomo.files.tables._table import Table
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
 from wpmec_pyomo.scenario._values import Array
@@ -29,14 +29,17 @@ _SET_PHASE = 'set phase = "deg" or "rad"'
 def joined(first: Array, second: Array, source: ArrayFile) -> Array:
     """Two parts that no header names, as the keys say."""
     if source.phase is None:
-        if (
-            first.size > 1
-            and first.min() > 0
-            and np.abs(second).max() > max(100 * float(first.max()), 1)
-        ):
+        if _seem_polar(first, second):
             raise ScenarioError(f"seems to hold magnitude and phase; {_SET_PHASE}")
         return as_amplitudes(complex_of(first, second), source.unit or AMPLITUDE)
     return _polar(as_amplitudes(first, source.unit or AMPLITUDE), second, source.phase)
+
+
+def _seem_polar(first: Array, second: Array) -> bool:
+    least, most, turn = float(first.min()), float(first.max()), float(np.abs(second).max())
+    if first.size > 5 and turn <= 360 and (most < -10 or (least > 0 and turn > max(10 * most, 7))):
+        return True
+    return first.size > 1 and least > 0 and turn > max(100 * most, 1)
 
 
 def _polar(magnitudes: Array, phases: Array, unit: str) -> Array:
@@ -59,12 +62,49 @@ def with_named_parts(table: Table, source: ArrayFile) -> Table | None:
     return None
 
 
-def refuse_polar_notes(table: Table, source: ArrayFile) -> None:
-    """For a table whose parts no header names."""
-    values = table.values
-    if source.phase or source.layout == "plain" or values.dtype.kind == "c" or values.ndim != 2:
+def refuse_other_parts(table: Table, source: ArrayFile) -> None:
+    """For a table whose parts no header names, but whose words go against the keys."""
+    if source.layout == "plain" or table.values.dtype.kind == "c":
         return
-    width = values.shape[1]
+    if source.layout is None:
+        _refuse_lone_part(table)
+    elif table.headings:
+        _refuse_other_layout(table.headings, source.layout)
+    if source.phase is None and table.values.ndim == 2:
+        _refuse_parts_in_notes(table, source)
+
+
+def _refuse_lone_part(table: Table) -> None:
+    for other in table.neighbours:
+        name = table.notes[0].texts[0]
+        is_twin = name[:-1] == other[:-1] and {name[-1:], other[-1:]} == {"r", "i"}
+        if is_twin or {_part(name), _part(other)} in ({REAL, IMAGINARY}, {MAGNITUDE, PHASE}):
+            raise ScenarioError(
+                f"{shown(name)} and {shown(other)} seem to be the parts of one array; save that as "
+                'complex, or set layout = "plain" if the channels are real'
+            )
+
+
+def _refuse_other_layout(headings: Words, layout: str) -> None:
+    """In any language, two kinds of heading either alternate or follow one another."""
+    stems = list(map(stem, headings.texts))
+    half, ends = len(stems) // 2, stems[:1] + stems[-1:]
+    patterns = {"pairs": ends * half, "blocks": ends[:1] * half + ends[1:] * half}
+    if stems != patterns.pop(layout) and stems in patterns.values():
+        raise ScenarioError(
+            f'{headings.quoted(1)} shows the parts in another order than layout = "{layout}"; '
+            f'set layout = "{next(iter(patterns))}"'
+        )
+
+
+def _refuse_parts_in_notes(table: Table, source: ArrayFile) -> None:
+    values, width = table.values, table.values.shape[1]
+    for note in table.notes if source.layout else ():
+        real, imaginary = (re.search(_PARTS[p], plain(note.texts[0])) for p in (REAL, IMAGINARY))
+        if real and imaginary and imaginary.start() < real.start():
+            raise ScenarioError(
+                f"{note.quoted()} names the imaginary part first; head the columns re and im"
+            )
     halves = () if width % 2 else (values[:, ::2], values[:, : width // 2])
     if any((half >= 0).all() or (half < -1).all() for half in halves):
         for note in table.notes:

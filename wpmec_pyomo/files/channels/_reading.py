@@ -10,11 +10,12 @@ from wpmec_pyomo.files.channels._order import (
     USER,
     Names,
     antenna_axis,
-    by_number,
+    antenna_order,
     device_axis,
     device_order,
+    refuse_axes_in_notes,
 )
-from wpmec_pyomo.files.channels._parts import as_draws, refuse_polar_notes, with_named_parts
+from wpmec_pyomo.files.channels._parts import as_draws, refuse_other_parts, with_named_parts
 from wpmec_pyomo.files.channels._shapes import Shaper, Way
 from wpmec_pyomo.files.channels._source import AMPLITUDE, NAMED_AXES, POWER, ArrayFile
 from wpmec_pyomo.files.channels._units import as_amplitudes, as_powers, unit_of
@@ -59,7 +60,9 @@ def read_channels(
     channels = way.channels.astype(complex, order="C")
     across = (table.headings, table.labels)[axis]
     if is_matrix and across and len(across.texts) == antennas and source.order != "file":
-        channels = channels.take(by_number([*range(antennas)], across), axis=2)
+        channels = channels.take(antenna_order(across), axis=2)
+    if is_matrix and nodes == antennas > 1 and source.order != "file":
+        refuse_axes_in_notes(table, way.along)
     return _ordered(channels, table, axis, source, names or [[USER], *[[]] * (nodes - 1)])
 
 
@@ -95,7 +98,7 @@ def _as_amplitudes(table: Table, source: ArrayFile) -> tuple[Table, ArrayFile]:
     """Parts that only the keys name are left for the shaper, which knows their axis."""
     if named := with_named_parts(table, source):
         return named, replace(source, layout=None)
-    refuse_polar_notes(table, source)
+    refuse_other_parts(table, source)
     if source.layout not in ("pairs", "blocks"):
         unit = unit_of(table, source, AMPLITUDE)
         return replace(table, values=as_amplitudes(table.values, unit)), source

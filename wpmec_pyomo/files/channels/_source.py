@@ -91,12 +91,14 @@ class ArrayFile:
         with variables_of(path, format_name) as variables:
             name, item = choose(variables, self.variable)
             content, note = item.open(), Words([name])
+        alike = tuple(other for other, found in variables.items() if found[:2] == item[:2])
         if item.kind == SHEET:
             table = read_table(content, layout)
             return replace(table, notes=(*table.notes, note)), TEXT
         if unused := [key for key in _TABLE_KEYS if getattr(self, key)]:
             raise ScenarioError(f"is not a text table or a sheet; remove {' and '.join(unused)}")
-        return Table(content, notes=(note,)), MATLAB if drops_trailing_axes(format_name) else OTHER
+        origin = MATLAB if drops_trailing_axes(format_name) else OTHER
+        return Table(content, notes=(note,), neighbours=alike), origin
 
 
 def _option(key: str, given: Any) -> Any:

@@ -16,15 +16,17 @@ from wpmec_pyomo.files.channels._source import (
     POWER,
     ArrayFile,
 )
-from wpmec_pyomo.files.tables._headings import Words, plain
+from wpmec_pyomo.files.tables._grid import SCALE
+from wpmec_pyomo.files.tables._headings import plain
 from wpmec_pyomo.files.tables._table import Table
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._values import Array
 
 _DECIBELS = r"\b(db|dbm|dbw|decibels?)\b"
-_LOSS = r"\b(loss|losses|pathloss|pl|attenuation)\b(?! exponent)"
-_LEVEL = r"(?<!\d )\b(dbm|dbw)\b|^(\w+ )?(rssi|rsrp|snr)\b"
-_FACTOR = re.compile(r"(?<![^\W\d])[x×*/] ?(1e[+-]?\d|10 ?(\^|\*\*)|10{2,}\b)|[(\[]%[)\]]")
+_LOSS = r"\b((path)?(loss|losses)|(fs)?pl|atten|attenuation)(db)?\b(?! exponent)"
+_DBM = r"(?<!\d )\b(dbm|dbw)\b"
+_LEVEL = rf"{_DBM}|^(\w+ )?(rssi|rsrp|snr)\b|\b(p|p ?rx?|power)( \d+)?( in)? m?w$"
+_FACTOR = re.compile(rf"(?<![^\W\d])[x×*/] ?(1e[+-]?\d|10 ?(\^|\*\*)|10{{2,}}\b)|{SCALE}")
 _SQUARED = re.compile(r"(?i)\^ ?2|²|\*\* ?2|abs2|(?<![a-z])(sq|squared?|power|pow)(?![a-z])")
 _MAGNITUDE = re.compile(r"(?i)\|.+\||(?<![a-z])(abs|amp|amplitudes?|mag|magnitudes?)(?![a-z])")
 
@@ -106,10 +108,10 @@ def _note(table: Table, pattern: str) -> str | None:
 def _require_gain(table: Table, source: ArrayFile) -> None:
     if source.gain is not None:
         return
-    if heading := _heading(table, _LEVEL):
+    if heading := _heading(table, _LEVEL) or (source.unit == DECIBELS and _note(table, _DBM)):
         raise ScenarioError(
             f"{heading} is a level, not a gain; set gain to what makes it one, such as "
-            'gain = "-20 dB" for dBm received from a sender of 20 dBm'
+            'gain = "-20 dB" for dBm received from a sender of 20 dBm, or 1 for gains'
         )
     words = table.headings
     if words and all(map(_FACTOR.search, words.texts)):
@@ -122,10 +124,16 @@ def _refuse_other_kind(table: Table, default: str) -> None:
     def kind(text: str) -> str | None:
         return POWER if _SQUARED.search(text) else AMPLITUDE if _MAGNITUDE.search(text) else None
 
-    words: Words | None = table.headings
-    other = POWER if default == AMPLITUDE else AMPLITUDE
-    if words and table.values.min() >= 0 and set(map(kind, words.texts)) == {other}:
+    words, other = table.headings, POWER if default == AMPLITUDE else AMPLITUDE
+    kinds = set(map(kind, words.texts)) if words else {None}
+    if kinds == {None}:  # In a sentence, "power" alone may be the transmitter's.
+        notes = {
+            kind(re.sub(r"(?i)power(?! gain)", "", note.texts[0])): note for note in table.notes
+        }
+        if default == AMPLITUDE or not _note(table, "power"):
+            words, kinds = notes.get(other), notes.keys() - {None}
+    if words and table.values.min() >= 0 and kinds == {other}:
         raise ScenarioError(
             f'{words.quoted()} is not the {default} that this key takes; set unit = "{other}", '
-            f'or unit = "{default}" if the heading misleads'
+            f'or unit = "{default}" if those words mislead'
         )

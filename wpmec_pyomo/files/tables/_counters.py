@@ -13,7 +13,7 @@ Fits = Callable[[int, int], bool]
 _ROWS_JUDGED = 100
 
 
-def counts_columns(rows: list[Line], fits: Fits) -> bool:
+def counts_columns(rows: list[Line], fits: Fits, is_headed: bool = False) -> bool:
     """Whether the first row may be a header of numbers, or the sizes of what follows."""
     try:
         matrix = np.array(
@@ -26,6 +26,10 @@ def counts_columns(rows: list[Line], fits: Fits) -> bool:
         return False
     first, rest, (count, width) = matrix[0], matrix[1:], (len(rows), matrix.shape[1])
     if not rest.size or not _are_counts(first):
+        return False
+    if width > 1 and _stands_out(first, rest):
+        return True
+    if is_headed:
         return False
     as_it_is, without = fits(count, width), fits(count - 1, width)
     if width == 1:  # pandas heads a lone column with 0, and other programs with its length.
@@ -51,6 +55,8 @@ def refuse_counters(matrix: Array, columns: list[int], line: int, fits: Fits) ->
         could_go = fits(count, width - 1) or not fits(count, width)
         if width > 1 and columns[0] == 0 and _is_index(matrix[:, 0], matrix[:, 1:], could_go):
             found = sorted({0, *found})
+        if count > 2 and width - 1 in whole and _is_index(matrix[:, -1], data, could_go=False):
+            found = sorted({*found, width - 1})
     if found and found[-1] >= len(found):
         raise ScenarioError(
             f"line {line}, column {columns[found[-1]] + 1}: holds whole numbers unlike the rest; "
@@ -70,18 +76,20 @@ def _are_counts(values: Array) -> bool:
 def _is_index(line: Array, rest: Array, could_go: bool) -> bool:
     """Among other whole numbers, a count is suspect only if the table would fit without it."""
     steps = np.diff(line)
-    if not _are_counts(line):  # Such as the times of a recording.
+    if not _are_counts(line):  # Such as distances, or the times of a recording.
+        if not line.imag.any() and line.real.min() >= 1 and _stands_out(line, rest):
+            return True
         is_even = len(line) > 2 and steps[0].real > 0 and np.allclose(steps, steps[0].real)
         return bool(is_even and np.abs(line).max() > 100 * np.abs(rest).max())
     from_the_start = line[0] in (0, 1)
     counts = (steps == 1).all() and (from_the_start or len(line) > 2)
     # Losses of 40, 41 and 42 dB are no count, if the rest are like them.
-    is_unlike = _are_weak(rest) or bool((rest != rest.round()).any())
+    is_unlike = rest.size and (_are_weak(rest) or (rest != rest.round()).any())
     return bool(counts and (is_unlike or (from_the_start and could_go))) or _stands_out(line, rest)
 
 
 def _stands_out(line: Array, rest: Array) -> bool:
-    return bool(line.real.max() > 1 and rest.any() and _are_weak(rest))
+    return bool(line.real.max() >= 1 and rest.size and _are_weak(rest))
 
 
 def _are_weak(values: Array) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 # A spreadsheet's "#N/A" is a missing value, not a comment.
 ERROR_CELL = r"#(?:N/A|NV|DIV/0!|NUM!|REF!|VALUE!|NAME\?|NULL!|#{3,}[,;\t])"
+SCALE = r"[(\[](?:%|1e-\d+|10\^-?\d+)[)\]]"
 _NOT_A_WORD = re.compile(
     rf"(?i)[(+-]*(?:nan|inf|infinity|n/?a|null|none)\b|{ERROR_CELL}|[+-]?[\d.,]+ ?dBm?$"
 )

@@ -17,6 +17,7 @@ _OTHER_QUANTITY = re.compile(
     r"(user |transmitter |tx )?(dist|distance|freq|frequency|time|timestamp|date|delay|height)"
     r"( in)?( [kmgcun]?(m|hz|s|sec))?|[xyzdt] (m|s)"
 )
+_CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])(?!(?<=d)B[mW]?(?![a-z])|Hz|(?<=\bm)W)|(?<=\w)(?=dB)")
 _SUMMARY = re.compile(r"mean|average|avg|median|total|sum|std|min|max")
 
 
@@ -37,8 +38,20 @@ class Words(NamedTuple):
 
 def plain(text: str) -> str:
     """The words and numbers of a text, in lower case: "PathLoss_2 (dB)" is "path loss 2 db"."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-zA-Z])(?=dB)", " ", text)
-    return " ".join(re.findall(r"[^\W\d_]+|\d+", spaced.casefold()))
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", _CAMEL_HUMP.sub(" ", text).casefold()))
+
+
+def stem(text: str) -> str:
+    return " ".join(word for word in plain(text).split() if not word.isdecimal())
+
+
+def odd_ones(words: Words) -> list[int]:
+    """The texts without a number, where the others are a series such as g1, g2, g3."""
+    series = [text for text in words.texts if re.search(r"\d", text)]
+    stems = set(map(stem, series))
+    if not words.firm or len(series) < 2 or len(stems) > 1:
+        return []
+    return [k for k, text in enumerate(words.texts) if stem(text) not in {"", *stems}]
 
 
 def headings_and_notes(
@@ -79,6 +92,8 @@ def is_aside(headings: Words, k: int, column: Callable[[], list[str]]) -> bool:
     """Whether column k is headed as an index, or as a quantity such as a distance."""
     heading = plain(headings.texts[k])
     if len(headings.texts) == 1:
+        if headings.firm and re.search("dist", heading) and _OTHER_QUANTITY.fullmatch(heading):
+            raise ScenarioError(f"{headings.quoted()} is no gain; give distances in the scenario")
         return False
     if _OTHER_QUANTITY.fullmatch(heading) or _SUMMARY.fullmatch(heading):
         if not headings.firm and k == 0 and not re.search("[ij]|[eE]-", "".join(column())):

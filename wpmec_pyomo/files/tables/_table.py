@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from wpmec_pyomo.files.tables._counters import counts_columns, refuse_counters
-from wpmec_pyomo.files.tables._grid import Grid, Line, is_word
+from wpmec_pyomo.files.tables._grid import SCALE, Grid, Line, is_word
 from wpmec_pyomo.files.tables._headings import Words, headings_and_notes, is_aside, is_summary
 from wpmec_pyomo.files.tables._text import refuse_unclear_commas
 from wpmec_pyomo.scenario._complex_text import parse_complex
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
 from wpmec_pyomo.scenario._values import Array
 
-_NEITHER = re.compile(r"|-|\[-\]|(19|20)\d\d(-\d\d){0,2}")  # Blanks and dates are no evidence.
+# Blanks, dates and a heading's unit are neither words nor numbers.
+_NEITHER = re.compile(rf"|-|\[-\]|(19|20)\d\d(-\d\d){{0,2}}|{SCALE}")
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+\.[0-9]*(?:[eE][+-]?[0-9]+)?")
 _MOMENT = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?|\d\d?:\d\d.*")
 
@@ -41,6 +42,8 @@ class Table:
     """Titles, comments and the variable's name, each as one text."""
     breaks: tuple[tuple[int, Words], ...] = ()
     """The comments that stand just above a row, with that row's index."""
+    neighbours: tuple[str, ...] = ()
+    """The file's variables that have the same shape."""
 
     @property
     def transposed(self) -> "Table":
@@ -60,7 +63,7 @@ def read_table(grid: Grid, layout: Layout) -> Table:
     is_headed = headings is not None and headings.firm and width > 1
     unclear = grid.delimiter == "," and not (layout.commas_split or is_headed or aside)
     refuse_unclear_commas(numbers, unclear, layout.fits)
-    if layout.header is None and not is_headed and counts_columns(numbers, layout.fits):
+    if layout.header is None and counts_columns(numbers, layout.fits, is_headed):
         raise ScenarioError(
             f"line {rows[0].number}: counts the columns, or is their header; "
             "set header = true, or false if it really is data"

@@ -20,6 +20,7 @@ _OTHER_FORMATS = {
         "is the option line of a Touchstone file; export the channels at one frequency"
     ),
     r"# type: \w.*(matrix|range)": "is from Octave, but the file was changed; save it with -v7",
+    r"%%MatrixMarket .*": "must be the very start of the file; save it as plain ASCII",
     r"ARMA_\w+": "is Armadillo's own format; save the matrix as csv_ascii",
     r"1\.0e[+-]\d+ \*|Columns \d+ through \d+:?": (
         "is from MATLAB's rounded display; write the matrix with writematrix or save"
