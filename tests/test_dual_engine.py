@@ -4,6 +4,7 @@ import io
 import logging
 import math
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ def interpreted(monkeypatch):
     def run(_, *arguments):
         _scalar.interpret(_fast.solve_draws, *arguments)
 
-    run.loading_seconds = 0.0
+    run.clock = time.perf_counter
     monkeypatch.setattr(_fast, "_ENGINE", run)
 
 
@@ -109,6 +110,27 @@ def test_a_large_solve_is_stopped_by_ctrl_c_and_by_its_time_limit(monkeypatch):
     monkeypatch.setattr(_watch, "report_progress", interrupt)
     with pytest.raises(KeyboardInterrupt):
         wp.solve(scenario)
+
+
+def test_no_iteration_is_begun_that_would_end_after_the_time_limit():
+    times = iter([0, 1, 4, 7, 7])
+    watch = _watch.Watch(times.__next__, 10)
+    assert [watch.has_expired() for _ in range(4)] == [False, False, True, True]
+
+
+def test_compiling_does_not_count_against_a_time_limit(monkeypatch):
+    _fast.load_kernel()
+    kernel, now = _fast._ENGINE._compiled, [0.0]
+
+    def slowly(*_):
+        now[0] += 60
+        return kernel
+
+    monkeypatch.setattr(_compiler, "compiled", slowly)
+    monkeypatch.setattr(_engine, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(_fast, "_ENGINE", _engine.Engine(_fast.solve_draws))
+    assert wp.solve(wp.load_scenario(), time_limit=1).status == "optimal"
+    assert now == [60]
 
 
 def test_a_long_solve_shows_its_progress_on_a_terminal(monkeypatch):

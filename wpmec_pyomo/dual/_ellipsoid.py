@@ -11,6 +11,7 @@ from wpmec_pyomo.dual._lagrangian import Lagrangian
 from wpmec_pyomo.dual._recovery import recover
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.proof._outcomes import Prices
+from wpmec_pyomo.results._progress import report_progress
 from wpmec_pyomo.results._record import Run
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
@@ -60,6 +61,7 @@ class _Search:
                 if cut.value < self.value:
                     self.best, self.value = point, cut.value
                     self.history.append((self.steps, None, cut.value))
+                    report_progress(self.steps, 1 - floor / cut.value)
                 if self.value - floor <= accuracies[0] * self.value:
                     yield f"dual within {accuracies.pop(0):g}"
                     if not accuracies:

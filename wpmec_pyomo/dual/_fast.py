@@ -1,7 +1,6 @@
 """The method "dual": an interior-point method on the energy prices, for whole batches."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from wpmec_pyomo.dual._kernel._entry import solve_draws
 from wpmec_pyomo.dual._kernel._path import Attempt
-from wpmec_pyomo.dual._kernel._watch import watching
+from wpmec_pyomo.dual._kernel._watch import Watch
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._engine import Engine
 from wpmec_pyomo.physics._schemes import JOINT, scheme_named
@@ -84,9 +83,9 @@ def solve_many(
 def _solve_alike(
     scenarios: Sequence[Scenario], settings: Settings, keep_history: bool = False
 ) -> list[Solution]:
-    start, loading = time.perf_counter(), _ENGINE.loading_seconds
+    start = _ENGINE.clock()
     solved = solve_batch(Batch.of(*scenarios, scheme=settings.scheme), settings, keep_history)
-    seconds = max(time.perf_counter() - start - (_ENGINE.loading_seconds - loading), 0.0)
+    seconds = max(_ENGINE.clock() - start, 0.0)
     counts, size = solved.iterations.tolist(), scenarios[0].helpers + 2
     bounds = solved.history[0, : counts[0] + 1].tolist()
     history = tuple((step, None, bound) for step, bound in enumerate(bounds) if bound > 0)
@@ -113,19 +112,19 @@ def load_kernel() -> None:
 
 def solve_batch(batch: Batch, settings: Settings, keep_history: bool = False) -> Solved:
     """Scenarios that one attempt leaves unproved get a more careful one."""
-    deadline = time.perf_counter() + (settings.time_limit or math.inf) * max(len(batch), 1)
+    watch = Watch(_ENGINE.clock, (settings.time_limit or math.inf) * max(len(batch), 1))
     allowed = settings.max_iterations or 2**31
-    solved = _attempt(batch, settings, *_ATTEMPTS[0], allowed, deadline, keep_history)
+    solved = _attempt(batch, settings, *_ATTEMPTS[0], allowed, watch, keep_history)
     for attempt in _ATTEMPTS[1:]:
         if (certified := solved.outcomes.certified(settings.tolerance)).all():
             break
         unproved = np.flatnonzero(~certified & (solved.iterations < allowed))
         # What is left of a limit on iterations differs from draw to draw.
         for rows in unproved[:, None] if settings.max_iterations else [unproved]:
-            if time.perf_counter() > deadline:
+            if watch.has_expired():
                 break
             left = allowed - solved.iterations[rows].max()
-            again = _attempt(batch.take(rows), settings, *attempt, left, deadline, False)
+            again = _attempt(batch.take(rows), settings, *attempt, left, watch, False)
             solved.iterations[rows] += again.iterations
             better = ~(again.outcomes.gap >= solved.outcomes.gap[rows])
             for kept, found in zip(solved.outcomes, again.outcomes, strict=True):
@@ -140,24 +139,20 @@ def _attempt(
     limit: int,
     misses: int,
     allowed: int,
-    deadline: float,
+    watch: Watch,
     keep_history: bool,
 ) -> Solved:
     count, nodes, antennas = batch.channels.shape
     basis = np.empty((1, antennas, 0), complex) if batch.scheme.beams else batch.basis
     rank, limit = basis.shape[2], int(min(limit, allowed))
     in_span = batch.channels @ basis.conj() if 0 < rank < antennas else batch.channels
-    watched = deadline < math.inf or batch_length(nodes, antennas) == 1
+    watched = bool(settings.time_limit) or batch_length(nodes, antennas) == 1
     attempt = Attempt(settings.tolerance, careful, limit, misses, watched)
     solved = Solved(
         Outcomes.blank(count, nodes, antennas, rank),
         np.zeros(count, np.int64),
         np.zeros((count, keep_history * (limit + 1))),
     )
-    arguments = (count * nodes * (1 + rank * rank // 16), batch.draws, in_span, basis, attempt)
-    if watched:
-        with watching(deadline):
-            _ENGINE(*arguments, *solved)
-    else:
-        _ENGINE(*arguments, *solved)
+    work = count * nodes * (1 + rank * rank // 16)
+    watch.over(_ENGINE, work, batch.draws, in_span, basis, attempt, *solved)
     return solved

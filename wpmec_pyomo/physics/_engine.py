@@ -17,7 +17,7 @@ class Engine:
         self._function = function
         self._compiled: Callable[..., Any] | None = None
         self._work = 0
-        self.loading_seconds = 0.0
+        self._loading_seconds = 0.0
 
     def __call__(self, work: int, *arguments: Any) -> None:
         """`work` is about the number of small nodes that this call is worth."""
@@ -28,11 +28,15 @@ class Engine:
                 from wpmec_pyomo.physics._compiler import compiled
 
                 self._compiled = compiled(self._function, arguments, self._work > _PATIENCE)
-                self.loading_seconds += time.perf_counter() - start
+                self._loading_seconds += time.perf_counter() - start
         if self._compiled is None:
             interpret(self._function, *arguments)
         else:
             self._compiled(*arguments)
+
+    def clock(self) -> float:
+        """Seconds that leave out compiling and loading, which are no part of any one solve."""
+        return time.perf_counter() - self._loading_seconds
 
     def expect_much_work(self) -> None:
         self._work += _PATIENCE
