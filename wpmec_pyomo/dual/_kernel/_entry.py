@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from wpmec_pyomo.dual._kernel._answer import Answer, settle
+from wpmec_pyomo.dual._kernel._answer import Answer
 from wpmec_pyomo.dual._kernel._path import Attempt, follow_path
 from wpmec_pyomo.dual._kernel._start import set_directions
 from wpmec_pyomo.dual._kernel._workspace import workspace
-from wpmec_pyomo.physics._problem import Draws, new_tables, problem_of, works
+from wpmec_pyomo.physics._problem import Draws, new_tables, problem_of
 from wpmec_pyomo.physics._scalar import allocating
 from wpmec_pyomo.proof._outcomes import Outcomes, proof_workspace
 from wpmec_pyomo.proof._smooth_dual import PRICE, list_prices
@@ -34,12 +34,6 @@ def solve_draws(
         answer = Answer(
             outcomes, b, draws.channels[b], basis[min(b, len(basis) - 1)], scratch, *best
         )
-        useful = False
-        for k in range(nodes):
-            useful = useful or works(problem, k)
-        if useful:
-            set_directions(problem, in_span[b], work)
-            unknowns = prices[: list_prices(problem, prices)]
-            iterations[b] = follow_path(problem, work, unknowns, attempt, answer, history[b])
-        else:
-            settle(problem, answer)
+        set_directions(problem, in_span[b], work)
+        unknowns = prices[: list_prices(problem, prices)]
+        iterations[b] = follow_path(problem, work, unknowns, attempt, answer, history[b])

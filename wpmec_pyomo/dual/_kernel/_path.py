@@ -11,7 +11,7 @@ from wpmec_pyomo.dual._kernel._steps import bold_step, careful_step
 from wpmec_pyomo.dual._kernel._watch import is_overdue
 from wpmec_pyomo.dual._kernel._workspace import INVERSE, LOWER, SCRATCH, U_Q, Q, Workspace
 from wpmec_pyomo.physics import _matrices as mx
-from wpmec_pyomo.physics._problem import Problem
+from wpmec_pyomo.physics._problem import Problem, works
 from wpmec_pyomo.physics._scalar import EPSILON, scalar
 from wpmec_pyomo.proof._smooth_dual import evaluate
 from wpmec_pyomo.scenario._values import Array
@@ -37,7 +37,12 @@ def follow_path(
     history: Array,
 ) -> int:
     """Returns the iterations. `history` takes the bound at each, as far as it has room."""
-    squares, nodes = work.squares, len(problem.nodes)
+    squares, nodes, useful = work.squares, len(problem.nodes), False
+    for k in range(nodes):
+        useful = useful or works(problem, k)
+    if not useful:
+        settle(problem, answer)
+        return 0
     terms = squares.shape[1] + len(prices) + nodes
     power_price, barrier = start(problem, work, prices, terms)
     value = evaluate(problem, work.responses, prices, barrier)
