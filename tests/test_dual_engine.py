@@ -81,6 +81,16 @@ def test_a_draw_that_stalls_bold_steps_is_proved():
     assert (found.status, found.total_bits) == ("optimal", close(902.069, 2e-6))
 
 
+@pytest.mark.parametrize("scheme", ["offload-only", "offload-only+equal-time"])
+def test_bits_that_are_linear_in_the_users_energy_are_proved(scheme):
+    paper = wp.load_scenario()
+    scenario = paper.replace(link_gains=paper.link_gains * [1e-14, 1e-13, 1e-15], capacitance=1e-40)
+    stage_joules = scenario.noise_power[1] / scenario.link_gains.max() * math.log(2) / 1e6
+    harvest = 0.1 * 0.6 * 3 * (abs(scenario.energy_channels[0]) ** 2).sum()
+    found = wp.solve(scenario, scheme=scheme)
+    assert (found.status, found.total_bits) == ("optimal", close(harvest / stage_joules, 1e-4))
+
+
 @pytest.mark.parametrize("name", ["wide/004", "limits/everything", "harsh/000", "harsh/003"])
 def test_careful_steps_alone_converge(monkeypatch, name):
     monkeypatch.setattr(_fast, "_ATTEMPTS", _fast._ATTEMPTS[1:])

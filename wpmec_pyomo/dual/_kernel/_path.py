@@ -44,7 +44,7 @@ def follow_path(
         settle(problem, answer)
         return 0
     terms = squares.shape[1] + len(prices) + nodes
-    power_price, barrier = start(problem, work, prices, terms)
+    power_price, barrier = start(problem, work, prices, terms, attempt.careful)
     value = evaluate(problem, work.responses, prices, barrier)
     aim, best_gap, iteration, misses = attempt.tolerance, math.inf, 0, 0
     while True:

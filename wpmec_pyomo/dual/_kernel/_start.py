@@ -30,12 +30,14 @@ def set_directions(problem: Problem, channels: Array, work: Workspace) -> None:
 
 
 @scalar
-def start(problem: Problem, work: Workspace, prices: Array, terms: int) -> tuple[float, float]:
+def start(
+    problem: Problem, work: Workspace, prices: Array, terms: int, careful: bool
+) -> tuple[float, float]:
     """Returns ρ and τ."""
     squares, barrier = work.squares, 0.0
     for k in range(len(problem.nodes)):
         barrier += 0.3 * problem.nodes[k]["most_bits"] / (terms * problem.duration)
-    _start_prices(problem, work, prices, barrier)
+    _start_prices(problem, work, prices, barrier, careful)
     for p in range(len(prices)):
         prices[p]["step"] = 1.0
     nw.slack_matrix(work, prices, 0.0, squares[SLACK])
@@ -55,7 +57,15 @@ def start(problem: Problem, work: Workspace, prices: Array, terms: int) -> tuple
 
 
 @scalar
-def _start_prices(problem: Problem, work: Workspace, prices: Array, barrier: float) -> None:
+def _start_prices(
+    problem: Problem, work: Workspace, prices: Array, barrier: float, careful: bool
+) -> None:
+    """Bits mostly go as the cube root of energy, which is then worth a third of them.
+
+    On a weak link they go as the energy itself, and a lower price makes demand explode. So a
+    careful start prices energy at all the bits that it could serve, where no node wants more.
+    """
+    own_share, offloaded_share = (1.0, 1.0) if careful else (1 / 3, 0.05)
     start_responses(problem, work.responses)
     offloaded = 0.0
     for k in range(1, len(problem.nodes)):
@@ -63,8 +73,8 @@ def _start_prices(problem: Problem, work: Workspace, prices: Array, barrier: flo
     for p in range(len(prices)):
         own = prices[p]
         k, node = own["node"], problem.nodes[own["node"]]
-        # Bits go as the cube root of energy, so a node's energy is worth a third of its bits.
-        worth = node["most_bits"] / 3 + barrier * problem.duration + (0 if k else 0.05 * offloaded)
+        worth = own_share * node["most_bits"] + barrier * problem.duration
+        worth += 0.0 if k else offloaded_share * offloaded
         own["value"] = worth / node["most_energy"] if takes_part(problem, k) else barrier
         if own["is_surcharge"]:
             received, price = problem.power * node["reach"], own["value"]
