@@ -5,6 +5,7 @@ import sys
 
 import casadi
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from support import ROOT, close
 
@@ -13,9 +14,9 @@ EXAMPLES = ROOT / "examples"
 
 @pytest.fixture
 def printed(capsys, monkeypatch, tmp_path):
-    def run(name):
+    def run(name, *arguments):
         monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", [name])
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
         runpy.run_path(str(EXAMPLES / name), run_name="__main__")
         return capsys.readouterr().out
 
@@ -47,6 +48,14 @@ def test_the_nl_file_solves_to_the_optimum(printed, optimum):
     solver = casadi.nlpsol("nl", "ipopt", problem)
     found = solver(x0=nl.x_init, lbx=nl.x_lb, ubx=nl.x_ub, lbg=nl.g_lb, ubg=nl.g_ub)
     assert -unit * float(found["f"]) == close(optimum.total_bits)
+
+
+def test_limits_cost_bits_and_an_edge_server_wins_them_back(printed):
+    lines = printed("real_devices.py", "2").splitlines()
+    assert [line.split()[-1] for line in lines] == ["proved"] * 3
+    ideal, real, served = (np.array(numbers(r" (\d+)", line)) for line in lines)
+    assert (real < ideal).all()
+    assert (served > real).all()
 
 
 def test_the_lovasz_number_of_the_pentagon(printed):
