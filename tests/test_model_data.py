@@ -246,7 +246,8 @@ def test_a_formulation_is_right_before_any_repair(limited, formulation, scheme):
     spent = right.computing_energy + right.transmit_energy
     assert np.array(values(model.spent))[binds] == close(spent[binds], 1e-3)
     if scheme == "joint":
-        assert duals(model.time_budget) == close(right.time_prices, 1e-3)
+        noise = 1e-7 * right.total_bits / 0.1  # Helper 3 has time to spare, so its price is 0.
+        assert duals(model.time_budget) == pytest.approx(right.time_prices, rel=1e-3, abs=noise)
         assert duals(model.power_budget) == close([right.power_price], 1e-3)
         assert duals(model.reception) / 0.1 == pytest.approx(
             right.received_prices, abs=1e-3 * right.received_prices.max()
