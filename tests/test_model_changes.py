@@ -32,8 +32,8 @@ def least_power(m):
     aim(m, m.sent_power, pyo.minimize)
 
 
-def fairness(m):
-    m.least = pyo.Var(bounds=(0, 1e5))
+def fairness(m, bounds=(0, 1e5)):
+    m.least = pyo.Var(bounds=bounds)
     m.fair = pyo.Constraint(m.nodes, rule=lambda m, k: m.least <= m.bits[k])
     aim(m, m.least)
 
@@ -148,6 +148,68 @@ def test_the_least_energy_is_found_without_help_in_scaling(paper, formulation):
     assert assert_proved(changed(paper, formulation, least_energy)).bound == close(3.8205e-9, 1e-4)
 
 
+def least_energy_in_place(m):
+    limit(m, sum(m.bits.values()) >= 1000)
+    m.total_bits.expr, m.total_bits.sense = sum(m.spent.values()), pyo.minimize
+
+
+def capped(m, most):
+    limit(m, m.bits[1] <= 2000)
+    m.far = pyo.Constraint(expr=m.bits[2] <= most)
+    m.bits[3].setub(most)
+
+
+def any_point(m):
+    limit(m, m.bits[0] >= 1000)
+    aim(m, 0)
+
+
+@each_formulation
+@pytest.mark.parametrize(
+    ("change", "best"),
+    [
+        (least_energy_in_place, 3.820502e-9),
+        (lambda m: m.total_bits.set_value(1e-9 * m.total_bits.expr), 21665.535e-9),
+        (lambda m: m.total_bits.set_value(1e9 * m.total_bits.expr), 21665.535e9),
+        (lambda m: capped(m, 1e18), 17842.273),
+        (lambda m: m.bits.setub(1), 4),
+        (lambda m: limit(m, sum(m.spent.values()) <= 1e-10), 1e7 ** (1 / 3)),
+        (lambda m: fairness(m, (0, 1e12)), 5122.0243),
+        (lambda m: fairness(m, (-1e9, 1e9)), 5122.0243),
+        (any_point, 0),
+    ],
+)
+def test_changes_of_any_size_are_solved_and_proved(paper, formulation, change, best):
+    proof = solved(changed(paper, formulation, change)).model_certificate
+    assert proof.proves_optimal()
+    assert proof.bound == close(best, 2e-6)
+
+
+@each_formulation
+def test_a_row_far_below_its_variables_sizes_is_met(paper, formulation):
+    model = wp.build_model(paper, formulation)
+    model.brief = pyo.Constraint(model.helpers, rule=lambda m, k: m.slot[k, 1] <= 1e-5)
+    assert assert_proved(model).violation < 1e-7
+
+
+def test_an_antenna_switched_off_is_an_antenna_less(paper):
+    right = wp.solve(paper.replace(energy_channels=paper.energy_channels[:, 1:]))
+    model = changed(paper, "nlp", lambda m: limit(m, m.antenna_power[1] <= 0))
+    assert assert_proved(model).bound == close(right.total_bits, 2e-6)
+
+
+def test_a_wide_bound_does_not_hide_a_broken_constraint(paper):
+    model = changed(paper, "conic", lambda m: fairness(m, (0, 1e12)))
+    solved(model)
+    for entry in (*model.q_real.values(), *model.q_imag.values()):
+        entry.value *= 0.9  # The loads are then trimmed, and fall below `least`.
+    model.solutions.clear()
+    solution = wp.read_solution(model)
+    assert solution.bits.min() < 0.99 * model.least.value
+    assert not solution.model_certificate.proves_optimal(1e-2)
+    assert " at fair[" in solution.advice
+
+
 def unbounded_variable(m):
     fairness(m)
     m.least.setub(None)
@@ -161,6 +223,7 @@ def unbounded_variable(m):
         (lambda m: limit(m, m.spent[1] == 1e-7), r"mine rewards a larger spent[1]"),
         (lambda m: limit(m, m.harvested[0] <= 1e-6), "mine rewards a smaller harvested[0]"),
         (lambda m: aim(m, m.spent[2]), "aim rewards a larger spent[2]"),
+        (lambda m: setattr(m, "c", SecondOrderCone(m.spent[1], [1e-7])), "c rewards a larger"),
         (lambda m: limit(m, m.airtime[1, 1] <= 1e-3), "mine uses airtime[1,1]"),
         (lambda m: m.laws.cpu_energy[1].setub(1e-7), "laws.cpu_energy[1] is internal"),
         (lambda m: m.laws.frequency_cap[0].deactivate(), "laws.frequency_cap[0] is the problem's"),
@@ -195,12 +258,29 @@ def test_any_edit_after_the_solve_is_noticed(paper, formulation):
         "mine": lambda m: m.mine.set_value(m.bits[1] <= 2500),
         "total_bits": lambda m: m.total_bits.set_value(m.bits[0]),
         "bits[0]": lambda m: m.bits[0].set_value(1),
+        "one": lambda m: setattr(m, "one", pyo.SOSConstraint(var=m.bits, sos=1)),
     }
     for name, edit in edits.items():
         edit(copy := model.clone())
         stale = wp.read_solution(copy)
         assert (stale.status, stale.model_certificate) == ("inaccurate", None)
         assert f"at {name}." in stale.advice
+
+
+@each_formulation
+def test_an_edit_before_results_are_loaded_is_noticed(paper, formulation):
+    model = changed(paper, formulation, lambda m: m.bits[1].setub(2000))
+    results = pyo.SolverFactory(SOLVERS[formulation]).solve(model, load_solutions=False)
+    model.bits[1].setub(5000)
+    model.solutions.load_from(results)
+    assert "after its last solve, at bits[1]" in wp.read_solution(model).advice
+
+
+def test_a_scheme_that_contradicts_a_bound_is_named(paper):
+    model = changed(paper, "conic", lambda m: m.bits[1].setlb(100), "local-only")
+    solution = solved(model)
+    assert solution.status == "inaccurate"
+    assert "bits[1]. It is fixed outside its bounds" in solution.advice
 
 
 def test_random_changes_are_proved_and_no_bound_is_beaten(monkeypatch):

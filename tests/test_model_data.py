@@ -121,6 +121,18 @@ def test_a_key_without_a_parameter_is_refused_by_name(paper, key):
         solved(model)
 
 
+def test_a_new_parameter_under_a_keys_name_needs_a_constraint_that_uses_it(paper):
+    model = wp.build_model(paper)
+    model.max_cpu_frequency = pyo.Param(initialize=5e7, mutable=True)
+    with pytest.raises(wp.ScenarioError, match="max_cpu_frequency: this model has no such"):
+        solved(model)
+    cycles = model.max_cpu_frequency * model.slot[1, 2]
+    model.cap = pyo.Constraint(expr=1000 * model.bits[1] <= cycles)
+    assert solved(model).model_certificate.proves_optimal()
+    model.cap.deactivate()
+    assert_optimum_of(solved(model), paper)
+
+
 def test_values_stored_unchecked_are_still_followed(paper):
     model = wp.build_model(paper)
     model.noise_power.store_values(2e-9, check=False)
@@ -185,13 +197,15 @@ def test_an_answer_can_come_back_through_scale_model(paper, formulation):
         wp.build_model(paper, formulation),
         pyo.TransformationFactory("core.scale_model"),
     )
+    solved(model)
+    model.max_power = 6
     scaled = scaling.create_using(model)
     scaled.del_component("scaled_scaling_factor")
     with pytest.raises(ValueError, match="out of SI units"):
         solved(scaled) if formulation == "conic" else wp.read_solution(scaled)
     pyo.SolverFactory("clarabel" if formulation == "conic" else "wpmec.ipopt").solve(scaled)
     scaling.propagate_solution(scaled, model)
-    assert_optimum_of(wp.read_solution(model), paper)
+    assert_optimum_of(wp.read_solution(model), paper.replace(max_power=6))
 
 
 @pytest.mark.parametrize("method", ["conic", "nlp", "split"])

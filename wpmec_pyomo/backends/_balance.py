@@ -16,7 +16,10 @@ def view_of(block: Block, sizes: Sequence[float]) -> View:
     """
     factor = block.factor
     if block.kind <= Kind.NONNEGATIVE:
-        return View([factor or 1 / (block.rows[0].size(sizes) or 1.0)])
+        # A far bound, as in x ≤ 1e15, would be the largest number that the solver sees.
+        (row,) = block.rows
+        room = row.constant if block.kind == Kind.NONNEGATIVE else 0.0
+        return View([factor or 1 / (max(row.size(sizes), room) or 1.0)])
     typical = block.typical
     if typical is None and factor is None:
         typical = row_sizes(block, sizes)

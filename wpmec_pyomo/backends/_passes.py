@@ -17,6 +17,7 @@ _AGREED = 1e-6
 # A variable this many times its size loosens the tolerances of all the others.
 _LARGE = 1e4
 _MOST_ZOOMS = 3
+_BREACHED, _SHRINK = 1e-7, 1e-2
 _MAY_BE_OUR_FAULT = (Outcome.UNBOUNDED, Outcome.ITERATION_LIMIT, Outcome.STALLED, Outcome.ERROR)
 
 
@@ -37,21 +38,40 @@ class Pass(NamedTuple):
     """The largest term of the objective at the answer."""
     factor: float
     """What the solver's objective was multiplied by."""
+    breach: float = 0.0
+    """The worst violation of a row that we scaled, relative to its terms at the answer."""
+
+    @property
+    def share(self) -> float:
+        """The size of the objective as the solver saw it."""
+        return self.magnitude * self.factor
+
+    @property
+    def is_optimal(self) -> bool:
+        return self.result.outcome == Outcome.OPTIMAL
+
+    def is_no_worse_than(self, other: "Pass", factor: float) -> bool:
+        return (self.cost - other.cost) * factor < _AGREED
 
 
 Attempt = Callable[[Sequence[float], Zoom | None, Controls], Pass]
 
 
 def solve_in_passes(
-    attempt: Attempt,
+    attempts: Sequence[Attempt],
     sizes: Sequence[float],
     stated: Sequence[float | None],
     controls: Controls,
-    may_zoom: bool,
     has_small_data: Callable[[], bool],
 ) -> ConeResult:
-    """A later pass counts only if it is optimal, and agrees with what the earlier one showed."""
+    """A later pass counts only if it is optimal, and agrees with what the earlier one showed.
+
+    If the objective has a stated factor, the first of `attempts` uses it and the second does not.
+    """
+    attempt = attempts[0]
     best = attempt(sizes, None, controls)
+    if not controls.checks_sizes:
+        return best.result
     steps, seconds = best.result.iterations, best.result.seconds
     plain = [size or 1.0 for size in stated]
 
@@ -61,24 +81,35 @@ def solve_in_passes(
             return None
         found = attempt(sizes, zoom, left)
         steps, seconds = steps + found.result.iterations, seconds + found.result.seconds
-        return found if found.result.outcome == Outcome.OPTIMAL else None
+        return found if found.is_optimal else None
 
+    # A factor outlives the expression that it was stated for.
+    attempt, is_ray = attempts[-1], best.result.outcome == Outcome.UNBOUNDED
+    may_be_unfit = best.is_optimal or best.result.outcome in _MAY_BE_OUR_FAULT
+    if len(attempts) > 1 and may_be_unfit and (is_ray or not _SMALL <= best.share <= _LARGE):
+        found = again(sizes, None, controls)
+        if found and (not best.is_optimal or found.is_no_worse_than(best, best.factor)):
+            best = found
     if list(sizes) != plain and best.result.outcome in _MAY_BE_OUR_FAULT:
         found, guessed = again(plain, None, controls), np.not_equal(sizes, plain)
         # Among tiny values, a solver that works at size 1 would call anything optimal.
         if found and abs(found.result.x[: len(plain)][guessed]).max() > ORDINARY[0]:
             best, sizes = found, plain
     may_be_zero = set(sizes) <= {1.0}
-    for _ in range(_MOST_ZOOMS if may_zoom and best.result.outcome == Outcome.OPTIMAL else 0):
-        x, share = best.result.x[: len(sizes)], best.magnitude * best.factor
+    for _ in range(_MOST_ZOOMS if best.is_optimal or best.result.outcome == Outcome.STALLED else 0):
+        x, share = best.result.x[: len(sizes)], best.share
+        is_doubtful = best.breach > _BREACHED or not best.is_optimal
         is_outgrown = (abs(x) > _LARGE * np.array(sizes)).any()
         is_lost = share < _SMALL and not (share < _NOISE and may_be_zero and not has_small_data())
-        if not (is_outgrown or is_lost):
+        if not (is_outgrown or is_lost or is_doubtful) or not np.isfinite(x).all():
             break
-        zoom, may_be_zero = Zoom(x, max(share, _NOISE) if is_lost else 1.0, sizes), True
-        sizes = np.maximum(abs(x), zoom.shrink * np.array(sizes)).tolist()
-        found = again(sizes, zoom, replace(controls, patience=5000 + 4 * steps))
-        if found is None or not (is_outgrown or (found.cost - best.cost) * best.factor < _AGREED):
+        shrink = max(share, _NOISE) if is_lost else _SHRINK if is_doubtful else 1.0
+        zoom, may_be_zero = Zoom(x, shrink, sizes), True
+        sizes = np.maximum(abs(x), shrink * np.array(sizes)).tolist()
+        if (found := again(sizes, zoom, replace(controls, patience=5000 + 4 * steps))) is None:
+            break
+        is_mended = is_doubtful and (found.breach < best.breach or not best.is_optimal)
+        if not (is_outgrown or is_mended or found.is_no_worse_than(best, best.factor)):
             break
         best = found
     return best.result._replace(iterations=steps, seconds=seconds)

@@ -45,10 +45,10 @@ class Problem(NamedTuple):
         """The point and the rows' multipliers, in the modeller's units."""
         evidence = [*self.blocks, *(Block(Kind.ZERO, [row]) for row in self.cost_squares)]
         sizes = guessed_sizes(evidence, self.sizes)
-        may_zoom = self.cost_factor is None and bool(self.cost.terms or self.products)
-        attempt = partial(self._attempt, adapter)
+        factors = dict.fromkeys([self.cost_factor, None])
+        attempts = [partial(self._attempt, adapter, factor) for factor in factors]
         small = partial(has_small_data, evidence)
-        found = solve_in_passes(attempt, sizes, self.sizes, controls, may_zoom, small)
+        found = solve_in_passes(attempts, sizes, self.sizes, controls, small)
         if found.outcome != Outcome.UNBOUNDED:
             return found
         # The solver has shown a ray along which the cost falls, but no point to start it from.
@@ -64,20 +64,39 @@ class Problem(NamedTuple):
         return linear + [weight * x[i] * x[j] for i, j, weight in self.products]
 
     def _attempt(
-        self, adapter: ModuleType, sizes: Sequence[float], zoom: Zoom | None, controls: Controls
+        self,
+        adapter: ModuleType,
+        stated_factor: float | None,
+        sizes: Sequence[float],
+        zoom: Zoom | None,
+        controls: Controls,
     ) -> Pass:
         blocks = self.blocks
         if not blocks:  # Neither solver takes a program without rows or columns.
             blocks, sizes = [Block(Kind.ZERO, [Affine({len(sizes): 1.0})])], [*sizes, 1.0]
-        factor = self.cost_factor or 1 / (max(map(abs, self._cost_terms(sizes)), default=0) or 1.0)
+        factor = stated_factor or 1 / (max(map(abs, self._cost_terms(sizes)), default=0) or 1.0)
         views = [(b, view_of(b if zoom is None else _zoomed(b, zoom), sizes)) for b in blocks]
         program = ConeProgram(self.cost, self.products, self.sense * factor, views, sizes)
         found: ConeResult = adapter.solve(program, controls)
         with np.errstate(all="ignore"):  # A failed solve can end on any numbers.
             x, duals = found.x * program.sizes, program.multipliers(found.duals)
         found = found._replace(x=x, duals=duals)
-        terms = self._cost_terms(found.x.tolist())
-        return Pass(found, self.sense * sum(terms), max(map(abs, terms), default=0.0), factor)
+        terms = self._cost_terms(point := x.tolist())
+        magnitude = max(map(abs, terms), default=1 / factor)  # With no cost, any point is as good.
+        breach = _breach(blocks, point, sizes) if controls.checks_sizes else 0.0
+        return Pass(found, self.sense * sum(terms), magnitude, factor, breach)
+
+
+def _breach(blocks: Sequence[Block], x: Sequence[float], sizes: Sequence[float]) -> float:
+    """In a row without a constant all terms may be noise around 0, so its size counts too."""
+    worst = 0.0
+    for block in blocks:
+        if block.kind <= Kind.NONNEGATIVE and not block.factor:
+            (row,) = block.rows
+            terms = [row.constant, *(weight * x[column] for column, weight in row.terms.items())]
+            room = sum(terms) / max(abs(row.constant) or row.size(sizes) or 1.0, *map(abs, terms))
+            worst = max(worst, -room, room * (block.kind == Kind.ZERO))
+    return worst
 
 
 def has_small_data(blocks: Sequence[Block]) -> bool:

@@ -180,6 +180,8 @@ class Controls:
     time_limit: float | None = None
     max_iterations: int | None = None
     verbose: bool = False
+    checks_sizes: bool = False
+    """Whether to solve again when the answer shows that the problem was badly scaled."""
     patience: int | None = None
     """For a pass that is only worth a try: the iterations to allow, if the user set no limit."""
 

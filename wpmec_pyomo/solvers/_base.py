@@ -99,7 +99,8 @@ class PluginSolver(OptSolver):
         merged = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
         listed_limit = merged.pop("timelimit", None)  # The pyomo command puts it here too.
         start = time.perf_counter()
-        controls = Controls(merged, timelimit or listed_limit or None, max_iterations, bool(tee))
+        seconds = timelimit or listed_limit or None
+        controls = Controls(merged, seconds, max_iterations, bool(tee), checks_sizes=True)
         with HeldInterrupt(lets_through=True):  # Some of Pyomo discards any exception.
             answer = self.answer(model, controls)
         if report_timing:
@@ -112,6 +113,8 @@ class PluginSolver(OptSolver):
             model.solutions.load_from(results)
             results.solution.clear()
             _fill_outer_suffixes(model, answer)
+        elif answer.has_point and hasattr(model.solutions, "statement"):
+            results._statement = model.solutions.statement()  # To notice an edit before loading.
         return results
 
     def _require_block(self, model: Any) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -95,13 +96,12 @@ class SmoothModel:
             sizes = [size or 1.0 for size in self._stated]
             if None in self._stated:
                 sizes = guessed_sizes(self._evidence, self._stated, self.slopes.curved_columns())
+            factors = dict.fromkeys([self._factors[-1], None])
+            attempts = [partial(self._attempt, route, factor) for factor in factors]
+            if id(self.parts.objective) in self._walker.opaque:
+                controls = replace(controls, checks_sizes=False)
             found = solve_in_passes(
-                partial(self._attempt, route),
-                sizes,
-                self._stated,
-                controls,
-                may_zoom=self._factors[-1] is None,
-                has_small_data=lambda: has_small_data(self._evidence),
+                attempts, sizes, self._stated, controls, lambda: has_small_data(self._evidence)
             )
             if found.outcome == Outcome.ERROR:
                 for row in self.slopes.invalid(self.start, np.array(sizes))[:1]:
@@ -140,10 +140,16 @@ class SmoothModel:
         return lower, upper
 
     def _attempt(
-        self, route: Route, listed: Sequence[float], zoom: Zoom | None, controls: Controls
+        self,
+        route: Route,
+        stated_factor: float | None,
+        listed: Sequence[float],
+        zoom: Zoom | None,
+        controls: Controls,
     ) -> Pass:
         sizes, start = np.array(listed), self.start if zoom is None else zoom.x
-        factors = np.array([(zoom is None and factor) or math.nan for factor in self._factors])
+        stated = [*self._factors[:-1], stated_factor]
+        factors = np.array([(zoom is None and factor) or math.nan for factor in stated])
         if np.isnan(factors).any():
             factors = np.where(np.isnan(factors), self.slopes.factors(start, sizes), factors)
         cost_factor = self.sense * factors[-1]
@@ -152,8 +158,8 @@ class SmoothModel:
         found = route(self, scaled, controls)
         self.interrupt.check()
         found = found._replace(x=found.x * sizes, duals=found.duals * units)
-        if self._factors[-1] is not None:
-            return Pass(found, 0.0, 0.0, factors[-1])
+        if self.cost.is_constant() or not controls.checks_sizes:
+            return Pass(found, 0.0, 1 / factors[-1], factors[-1])
         values, slopes = self.slopes.at(found.x)
         magnitude = max(abs(values[-1]), (abs(slopes[[-1]]) @ abs(found.x)).item())
         return Pass(found, self.sense * values[-1], magnitude, factors[-1])

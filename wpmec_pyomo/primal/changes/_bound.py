@@ -41,33 +41,43 @@ class Weights(NamedTuple):
     """With the most that the modeller's own variables can add."""
 
     @classmethod
-    def of(cls, form: Affine, columns: list[Column], layout: Layout) -> "Weights":
-        nodes, constant = len(layout.harvesters), form.constant
+    def of(
+        cls, terms: list[tuple[float, Affine]], columns: list[Column], layout: Layout, watts: float
+    ) -> "Weights":
+        """Of a sum of weighted forms, rounded up. `watts` bounds each entry of Q."""
+        form = combination(*terms)
+        errors = combination(*((_ROUNDING * abs(y), _absolute(each)) for y, each in terms))
+        nodes, constant = len(layout.harvesters), form.constant + errors.constant
         tables = {name: np.zeros(nodes) for name in ("bits", "spent", "harvested", "received")}
         tables["slot"], q = np.zeros((nodes, 4)), np.zeros((layout.rows,) * 2, complex)
         for number, weight in form.terms.items():
-            quantity, key = columns[number]
+            (quantity, key), error = columns[number], errors.terms[number]
             if quantity == OWN:
-                constant += max(weight * limit for limit in key.bounds)
+                constant += max(weight * limit + error * abs(limit) for limit in key.bounds)
+            elif quantity in tables:  # These are never negative.
+                tables[quantity][key] += weight + error
             elif quantity == "sent_power":
-                q += weight * np.eye(layout.rows)
-            elif quantity in tables:
-                tables[quantity][key] += weight
+                q += (weight + error) * np.eye(layout.rows)
             else:
                 q[key[0] - 1, key[1] - 1] += weight if quantity == "q_real" else 1j * weight
+                constant += error * watts
         return cls(**tables, q=(q + q.conj().T) / 2, constant=constant)
+
+
+def _absolute(form: Affine) -> Affine:
+    return Affine(
+        {number: abs(weight) for number, weight in form.terms.items()}, abs(form.constant)
+    )
 
 
 @np.errstate(all="ignore")
 def changed_bound(
-    batch: Batch, layout: Layout, changes: LinearChanges, multipliers: Multipliers, ranges: Array
+    batch: Batch, layout: Layout, changes: LinearChanges, multipliers: Multipliers
 ) -> tuple[float, Marginals]:
-    """The bound on `changes.gain`, and the prices. `ranges` bound the size of each column."""
-    terms = [(1.0, changes.gain)]
-    terms += zip(multipliers.rows.tolist(), (row.form for row in changes.rows), strict=True)
-    for cone, dual in zip(changes.cones, multipliers.cones, strict=True):
-        terms += zip(dual.tolist(), cone.forms, strict=True)
-    weights, problem = Weights.of(combination(*terms), changes.columns, layout), batch.problem
+    """The bound on `changes.gain`, and the prices."""
+    terms = [term for addition in multipliers.additions(changes) for term in addition]
+    problem = batch.problem
+    weights = Weights.of(terms, changes.columns, layout, problem.power)
     # Spending, and a harvest that saturates, must not have a negative price.
     bends = np.array(layout.harvesters) != LINEAR
     floor = np.maximum(weights.spent, np.where(bends, -weights.harvested, 0.0))
@@ -76,10 +86,7 @@ def changed_bound(
     rents = [_best_profit(problem, k, weights, energy - weights.spent) for k in range(len(energy))]
     parts = [weights.constant, energy @ problem.nodes["stored"], *supply]
     parts += [problem.duration * rent for rent in rents]
-    sizes = (
-        abs(y) * (abs(f.constant) + len(f.terms) * f.size(list(ranges))) for y, f in terms if y
-    )
-    bound = sum(parts) + _ROUNDING * (sum(sizes) + sum(map(abs, parts)))
+    bound = sum(parts) + _ROUNDING * sum(map(abs, parts))
     prices = Marginals(energy, received, np.array(rents[1:], float), float(power))
     return float(bound) if math.isfinite(bound) else math.inf, prices
 
@@ -106,7 +113,7 @@ def _supply(
     if not np.isfinite(matrix).all():
         return [math.inf], received, math.inf
     power = max(np.linalg.eigvalsh(matrix)[-1], 0.0)
-    rounding = _ROUNDING * duration * np.abs(received) @ nodes["reach"]
+    rounding = _ROUNDING * (duration * np.abs(received) @ nodes["reach"] + np.abs(weights.q).sum())
     return [*earned, problem.power * (power + rounding)], received, power
 
 

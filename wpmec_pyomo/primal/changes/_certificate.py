@@ -25,24 +25,27 @@ from wpmec_pyomo.solvers._fixed_parts import resting_value
 
 def prove(
     model: Any, changes: Changes, batch: Batch, outcome: Outcomes, tolerance: float
-) -> tuple[ModelCertificate, Marginals]:
-    """For the repaired allocation in `outcome`. Raises `NoProof` outside the provable class."""
+) -> tuple[ModelCertificate, Marginals, Any]:
+    """The proof for the repaired allocation, the prices, and the component that it breaks most.
+
+    Raises `NoProof` outside the provable class.
+    """
     origin, linear = origin_of(model), LinearChanges(model, changes)
     point, ranges = _point(linear.columns, origin.layout, batch, outcome)
     gain = _at(linear.gain, point)
-    violations = [_row_violation(row, point, ranges) for row in linear.rows]
-    violations += [_cone_violation(cone, point, ranges) for cone in linear.cones]
+    breaches = [(_row_violation(row, point, ranges), row.part) for row in linear.rows]
+    breaches += [(_cone_violation(cone, point, ranges), cone.part) for cone in linear.cones]
     bound, prices = math.inf, None
     for multipliers in _candidates(model, origin, linear, batch, outcome, gain):
-        found = changed_bound(batch, origin.layout, linear, multipliers, ranges)
+        found = changed_bound(batch, origin.layout, linear, multipliers)
         bound, prices = found if found[0] < bound else (bound, prices)
         if _gap(gain, bound) <= tolerance / 2:
             break
     if prices is None:
         raise NoProof(linear.objective, "has no finite bound at the multipliers that were found")
-    violation = max(violations, default=0.0)
+    violation, worst = max(breaches, key=lambda pair: pair[0], default=(0.0, None))
     proof = ModelCertificate(linear.sign * gain, linear.sign * bound, _gap(gain, bound), violation)
-    return proof, prices
+    return proof, prices, worst
 
 
 def _candidates(
@@ -54,12 +57,13 @@ def _candidates(
     gain: float,
 ) -> Iterator[Multipliers]:
     """The solver's own multipliers, and then those of the twin at several scalings."""
-    yield Multipliers.of_the_solver(model, linear)
+    yield from (own := Multipliers.of_the_solver(model, linear)).variants(linear)
+    yield own.zeroed()  # Where nothing binds, a solver's are noise.
     estimate = Sizes.estimate(batch, 1e-3)
     around, twin = estimate.around(outcome), Twin(origin, estimate, linear)
     for sizes, series_below in ((around, 0.02), (estimate, 0.02), (around, 0.1), (around, 0.0)):
         if (found := twin.multipliers(sizes, series_below, gain)) is not None:
-            yield found
+            yield from found.variants(linear)
 
 
 def _gap(gain: float, bound: float) -> float:
@@ -71,7 +75,10 @@ def _gap(gain: float, bound: float) -> float:
 def _point(
     columns: list[Column], layout: Layout, batch: Batch, outcome: Outcomes
 ) -> tuple[Array, Array]:
-    """Each column's true value, and the most that its size could be."""
+    """Each column's true value, and the most that its size could be.
+
+    Bounds on a modeller's own variable may be far too wide to say that, so it gets at most 1.
+    """
     problem, factor = batch.problem, outcome.factor[0]
     in_basis = factor if layout.basis == FULL else batch.basis[0].conj().T @ factor
     q, nodes = np.pad(in_basis @ in_basis.conj().T, (1, 0)), problem.nodes
@@ -88,7 +95,7 @@ def _point(
 
     def pair(quantity: str, key: Any) -> list[float]:
         if quantity == OWN:
-            return [resting_value(key), max(map(abs, key.bounds))]
+            return [resting_value(key), min(max(map(abs, key.bounds)), 1.0)]
         return [table[key] if np.ndim(table) else table for table in tables[quantity]]
 
     values, ranges = np.reshape([pair(*column) for column in columns], (-1, 2)).T

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from pyomo.core import Constraint, Expression, Objective, Var, value
+from pyomo.core import Constraint, Expression, Param, SOSConstraint, Var, value
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr import identify_variables
 
@@ -11,6 +11,7 @@ from wpmec_pyomo.cones import Cone
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.model._data import KEYS
 from wpmec_pyomo.primal.model._fixings import fixings, switched_off
+from wpmec_pyomo.primal.model._ledger import RELATIONS
 from wpmec_pyomo.primal.model._origin import origin_of
 from wpmec_pyomo.scenario._errors import ScenarioError
 
@@ -37,7 +38,7 @@ class Changes(NamedTuple):
     @property
     def new_relations(self) -> list[Any]:
         """A new variable, parameter or expression changes nothing until one of these uses it."""
-        return [part for part in self.added if part.ctype in (Constraint, Cone, Objective)]
+        return [part for part in self.added if part.ctype in RELATIONS]
 
     @property
     def exist(self) -> bool:
@@ -48,14 +49,20 @@ class Changes(NamedTuple):
         return self.added + self.edited
 
 
-def refuse_unread_keys(model: Any) -> None:
-    """Python lets any attribute be set, and no constraint would hear of it."""
+def refuse_unread_keys(model: Any, changes: Changes) -> None:
+    """Python lets any attribute be set, and no constraint would hear of it.
+
+    A new parameter under such a name is the modeller's own, if anything of theirs could use it.
+    """
     parts = origin_of(model).parts
+    relations = model.component_objects(RELATIONS)
+    may_be_used = changes.exist or any(part.local_name not in parts for part in relations)
     for key in (*KEYS, *_OTHER_KEYS):
         given = vars(model).get(key)
         if key in parts and given is not parts[key]:
             raise ScenarioError(f"{key}: the parameter was replaced; give it a new value instead")
-        if key in vars(model) and not isinstance(given, ComponentBase):
+        is_own = isinstance(given, ComponentBase) and (given.ctype is not Param or may_be_used)
+        if key in vars(model) and key not in parts and not is_own:
             raise ScenarioError(
                 f"{key}: this model has no such parameter, so setting it did nothing. Build a "
                 "model from a scenario that has the value, as scenario.replace(...) makes"
@@ -74,6 +81,8 @@ def refuse_uses_of_q(model: Any, changes: Changes, scheme: str) -> None:
 
 
 def _variables(part: Any) -> Iterator[Any]:
+    if part.ctype is SOSConstraint:
+        return iter(part.get_variables())
     terms = part.arguments if part.ctype is Cone else [part if part.ctype is Var else part.expr]
     return (variable for term in terms for variable in identify_variables(term))
 
@@ -85,7 +94,7 @@ def first_broken(model: Any, changes: Changes) -> Any:
             sizes = [_size(model, argument) for argument in part.arguments]
             if None in sizes or part.violation() > _SLACK * max(filter(None, sizes), default=0):
                 return part
-        elif part.ctype not in (Objective, Expression):
+        elif part.ctype in (Constraint, Var):
             body = part.body if part.ctype is Constraint else part
             if (size := _size(model, body)) is None:
                 if part.ctype is Var:  # No solver sees a variable that nothing uses.

@@ -67,6 +67,9 @@ class LinearChanges:
             if not (is_bounded or part.ctype is Objective):
                 advice = "add a constraint beside it, or change the data"
                 raise NoProof(part, f"is the problem's own, and was rewritten or removed; {advice}")
+        for part in changes.new_relations:
+            if part.ctype not in (Constraint, Cone, Objective):
+                raise NoProof(part, f"is a {part.ctype.__name__}")
         objectives = list(model.component_data_objects(Objective, active=True))
         if len(objectives) != 1:
             raise NoProof(model, f"has {len(objectives)} active objectives")
@@ -125,7 +128,16 @@ class LinearChanges:
         kind = next((kind for kind in _CONES if isinstance(cone.parent_component(), kind)), None)
         if kind is None:
             raise NoProof(cone, "is a cone of no known kind")
-        self.cones.append(ConeRows(cone, kind, [self._form(a, cone) for a in cone.arguments]))
+        forms = [self._form(argument, cone) for argument in cone.arguments]
+        if kind is PSDCone:
+            rising = forms[:: cone.order + 1]
+        elif kind is ExpCone:
+            rising = [combination((-1, forms[0])), forms[2]]
+        else:
+            rising = forms[: 2 if kind is PowerCone else 1]
+        for form in rising:  # The cone holds all the more as one of these grows.
+            self._require_concave(cone, form)
+        self.cones.append(ConeRows(cone, kind, forms))
 
     def _add_variable(self, variable: Any) -> None:
         if (column := self._known.get(id(variable))) is None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pyomo.core import Objective
+from pyomo.core import Constraint, Objective, Var
 from pyomo.opt import SolutionStatus
 
 from wpmec_pyomo.physics._batch import Batch
@@ -50,15 +50,14 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
     "restricted", and `model_certificate` holds the changed model's own proof.
     """
     origin = origin_of(model)
-    refuse_unread_keys(model)
     follow_data(model)
     scenario, batch = origin.scenario, origin.batch(scheme := scheme_of(model))
     settings = Settings(origin.formulation, scheme=scheme, tolerance=tolerance)
     changes = Changes.of(model, batch)
+    refuse_unread_keys(model, changes)
     if batch.scheme.beams:
         refuse_uses_of_q(model, changes, scheme)
-    loaded = model.solutions[-1] if len(model.solutions) else None
-    # core.scale_model, and Pyomo's newer solvers, set values and duals without a trace here.
+    loaded = _last_loaded(model)
     if loaded is None and not len(getattr(model, "dual", ())):
         return failure(scenario, settings, _UNSOLVED)
     points = read_points(model, origin.formulation, origin.layout, batch)
@@ -71,14 +70,33 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
     broken = first_broken(model, changes) if changes.exist else None
     edit = None if loaded is None else _edit_since_solve(model, loaded, changes)
     if changes.exist and broken is None and edit is None:
-        return _changed_solution(model, changes, batch, outcome, settings, run)
+        converged = loaded is not None and loaded.status in _CONVERGED
+        return _changed_solution(model, changes, batch, outcome, settings, run, converged)
     (solution,) = solutions([scenario], outcome, settings, [run])
     if broken is not None:
-        return overruled(solution, f"The model's values break {broken.name}. Try solving it again.")
+        step = "Try solving it again"
+        if broken.ctype is Var and broken.fixed:
+            step = "It is fixed outside its bounds, so no allocation is feasible"
+        return overruled(solution, f"The model's values break {broken.name}. {step}.")
     if edit is not None:
         advice = f"The model changed after its last solve, at {edit.name}. Try solving it again."
         return overruled(solution, advice)
     return solution
+
+
+def _last_loaded(model: Any) -> Any:
+    """Pyomo's record of the answer that the model holds, if there is one.
+
+    core.scale_model, and Pyomo's newer solvers, set both values and duals and leave no record.
+    """
+    if not len(model.solutions):
+        return None
+    entries, duals = model.solutions[-1]._entry, getattr(model, "dual", {})
+    rows = (pair for pair in entries["constraint"].values() if pair[0].ctype is Constraint)
+    has_moved = any(v.value != entry["Value"] for v, entry in entries["variable"].values())
+    if has_moved and any(c in duals and duals[c] != entry.get("Dual") for c, entry in rows):
+        return None
+    return model.solutions[-1]
 
 
 def _maximises_bits(model: Any, changes: Changes) -> bool:
@@ -97,15 +115,22 @@ def _edit_since_solve(model: Any, loaded: Any, changes: Changes) -> Any:
 
 
 def _changed_solution(
-    model: Any, changes: Changes, batch: Batch, outcome: Outcomes, settings: Settings, run: Run
+    model: Any,
+    changes: Changes,
+    batch: Batch,
+    outcome: Outcomes,
+    settings: Settings,
+    run: Run,
+    converged: bool,
 ) -> Solution:
     scenario, tolerance = origin_of(model).scenario, settings.tolerance
     proof: ModelCertificate | None
     try:
-        proof, prices = prove(model, changes, batch, outcome, tolerance)
+        proof, prices, worst = prove(model, changes, batch, outcome, tolerance)
+        where = f" at {worst.name}" if proof.violation > tolerance else ""
         note = (
             f"The changed model's own proof leaves a gap of {proof.gap:.1e} and a violation of "
-            f"{proof.violation:.1e}. Try tighter solver tolerances, or another solver."
+            f"{proof.violation:.1e}{where}. Try tighter solver tolerances, or another solver."
         )
     except NoProof as reason:
         proof, prices = None, _solvers_prices(model, batch)
@@ -113,7 +138,6 @@ def _changed_solution(
     is_proved = proof is not None and proof.proves_optimal(tolerance)
     claimed = run.solver_bits or 0.0
     survived = claimed - outcome.total_bits[0] <= _TRIM_ALLOWANCE * outcome.upper_bound[0]
-    converged = bool(len(model.solutions)) and model.solutions[-1].status in _CONVERGED
     shortfall = RESTRICTED if is_proved or (converged and survived) else INACCURATE
     (solution,) = solutions([scenario], outcome, settings, [run], shortfall)
     if is_proved:

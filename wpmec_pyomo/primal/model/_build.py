@@ -57,7 +57,15 @@ def fill_model(model: Any, scenario: Scenario, formulation: str, basis: str = SP
 class _NotedSolutions(ModelSolutions):
     """Notes what the model says whenever a solver, ours or another's, loads an answer into it."""
 
+    def statement(self) -> Ledger:
+        """Our plugins keep this with results that they leave for the modeller to load."""
+        return Ledger(self._instance(), with_parameters=True)
+
     def select(self, *arguments: Any, **keywords: Any) -> None:
         super().select(*arguments, **keywords)
-        model = self._instance()
-        model._wpmec.as_solved = Ledger(model, with_parameters=True)
+        self._instance()._wpmec.as_solved = self.statement()
+
+    def load_from(self, results: Any, *arguments: Any, **keywords: Any) -> None:
+        super().load_from(results, *arguments, **keywords)
+        if (earlier := vars(results).get("_statement")) is not None:
+            self._instance()._wpmec.as_solved = earlier

@@ -4,11 +4,20 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
-from pyomo.core import Constraint, Expression, Objective, Param, Var
+from pyomo.core import (
+    Constraint,
+    Expression,
+    LogicalConstraint,
+    Objective,
+    Param,
+    SOSConstraint,
+    Var,
+)
 
 from wpmec_pyomo.cones import Cone
 from wpmec_pyomo.cones._guard import ConeGuard
 
+RELATIONS = (Constraint, Objective, Cone, SOSConstraint, LogicalConstraint)
 _BEFORE_FIXING = 3  # The entries of a variable's statement that fixing it leaves alone.
 
 
@@ -32,7 +41,7 @@ class Ledger:
         return added, edited, [part for part, _ in before.values()]
 
     def _parts(self, model: Any) -> Iterator[Any]:
-        kinds = (Var, Constraint, Objective, Expression, Cone, *[Param] * self.with_parameters)
+        kinds = (Var, Expression, *RELATIONS, *[Param] * self.with_parameters)
         seen = set()
         for component in model.component_objects(kinds, active=True):
             is_constant = component.ctype is Param and not component.mutable
@@ -52,6 +61,8 @@ def _statement(part: Any) -> tuple[Any, ...]:
         return (part(exception=False),)
     if kind is Cone:
         return part._terms
+    if kind is SOSConstraint:
+        return part.level, *part.get_variables()
     return part.expr, int(getattr(part, "sense", 0))
 
 
