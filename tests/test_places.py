@@ -60,6 +60,7 @@ def test_a_drawn_place_leaves_the_fading_and_other_draws_alone():
 def test_a_node_drawn_on_top_of_another_gets_no_more_than_was_sent():
     tables = placed([5, 0], RING | {"radius": [0, "1 mm"]}, fading={"rician_factor": 1e20})
     assert arrays(tables, 20)[1] == close(1)
+    assert arrays(tables, 1)[1] == close(1)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ class Fading:
     def mean_gain(self, distance: Any) -> Any:
         """A node that was drawn may land anywhere, but does not get more than was sent."""
         with np.errstate(over="ignore", divide="ignore"):
-            gain = self.reference_gain * np.float64(distance) ** -self.exponent
+            gain = self.reference_gain * np.asarray(distance, float)[()] ** -self.exponent
         return np.minimum(gain, max(self.reference_gain, 1.0)) if gain.ndim else gain
 
     def energy_channels(self, uniforms: Array, distance: Any, angle: Any) -> Array:
