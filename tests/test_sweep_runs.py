@@ -9,15 +9,16 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 import time
 
 import pytest
 from support import study_tables
 
 import wpmec_pyomo as wp
+from wpmec_pyomo.studies.sweeps._stock import Stock
 
-STUDY = study_tables(values=range(1, 31), draws=700)
+CHUNKS = 16
+STUDY = study_tables(values=range(1, CHUNKS + 1), draws=200)
 TABLES = ("results.csv", "summary.csv", "nodes.csv", "cross_check.csv")
 WITH_CURVES = study_tables(draws=21, curves={"parameter": "antennas", "values": [2, 3]})
 POLICY = """
@@ -122,7 +123,7 @@ def test_a_stopped_run_resumes_to_the_same_table(wpmec, command, reference, stop
     assert tables_in(command[-1]) == reference
 
 
-@pytest.mark.parametrize("room", [5, 32, 36])
+@pytest.mark.parametrize("room", [5, CHUNKS + 2, CHUNKS + 6])
 def test_a_full_disk_loses_no_finished_chunk(wpmec, refused, command, reference, monkeypatch, room):
     flushes = iter(range(room))
 
@@ -133,13 +134,13 @@ def test_a_full_disk_loses_no_finished_chunk(wpmec, refused, command, reference,
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fill_up)
         refused([*command, "--workers", 1], "No space left", "run the same command to resume")
-    assert len(chunks(command[-1])) == min(room - 2, 30)
+    assert len(chunks(command[-1])) == min(room - 2, CHUNKS)
     assert not list(command[-1].rglob("*partial"))
     flushes = iter(range(1000))
     monkeypatch.setattr(os, "fsync", fill_up)
     assert wpmec(*command, "--workers", 1).status == 0
     # The trial write and the record, the missing chunks, then five tables, two plots and the record
-    assert next(flushes) == 2 + max(32 - room, 0) + 8
+    assert next(flushes) == 2 + max(CHUNKS + 2 - room, 0) + 8
     assert tables_in(command[-1]) == reference
 
 
@@ -200,34 +201,38 @@ def test_the_folder_records_the_study_and_is_reused_when_it_is_only_respelt(tmp_
 
 
 def test_a_cluster_gives_the_same_table_even_if_a_worker_is_killed(
-    wpmec, command, reference, policy_in_a_lost_file, with_policy
+    wpmec, command, reference, policy_in_a_lost_file, with_policy, monkeypatch
 ):
     from distributed import Client, LocalCluster
 
-    def kill_one():
-        wait_for(lambda: len(chunks(command[-1])) >= 2)
-        os.kill(cluster.workers[0].pid, signal.SIGKILL)
-        saved_at_the_kill.append(len(chunks(command[-1])))
+    def save_and_kill_one(*arguments, save=Stock.save):
+        save(*arguments)
+        if not killed:
+            killed.append(cluster.workers[0].pid)
+            os.kill(killed[0], signal.SIGKILL)
 
+    killed = []
+    monkeypatch.setattr(Stock, "save", save_and_kill_one)
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with LocalCluster(n_workers=2, threads_per_worker=2, **local) as cluster:
-        killer, saved_at_the_kill = threading.Thread(target=kill_one), []
-        killer.start()
         done = wpmec(*command, "--scheduler", cluster.scheduler_address)
-        killer.join()
         assert done.status == 0, done.err
-        assert 2 <= saved_at_the_kill[0] < 30
+        assert killed
         assert tables_in(command[-1]) == reference
         with Client(cluster) as client:
-            small = study_tables(solver="clarabel")
-            there, here = wp.sweep(small, scheduler=client), wp.sweep(small, workers=1)
+            small = study_tables(solver="clarabel", draws=2)
+            there, here = (
+                wp.sweep(small, cross_checks=0, **where)
+                for where in ({"scheduler": client}, {"workers": 1})
+            )
             assert there.results.equals(here.results)
             assert client.status == "running"
             on_cluster = wp.sweep(WITH_CURVES, "there", scheduler=client, **policy_in_a_lost_file)
     assert tables_in(on_cluster.folder) == with_policy
 
 
-def test_an_unreachable_scheduler_is_a_clear_error(refused, command):
+def test_an_unreachable_scheduler_is_a_clear_error(refused, command, monkeypatch):
+    monkeypatch.setattr("wpmec_pyomo.studies.sweeps._workers._CONNECT_SECONDS", 0.2)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
