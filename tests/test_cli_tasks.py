@@ -73,5 +73,9 @@ def test_stored_energy_alone_may_do(wpmec, task_file):
     assert "stored energy alone" in done.out
 
 
+def test_compare_says_that_it_leaves_the_task_aside(wpmec, task_file):
+    assert "not on the [task]" in wpmec("compare", task_file(), "--time-limit", 0.01).err
+
+
 def test_a_faulty_task_is_refused(refused, task_file):
     refused(["solve", task_file("3 W")], "s.json: task.bits: 'W' is the unit of a power")

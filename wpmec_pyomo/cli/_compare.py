@@ -7,6 +7,7 @@ import wpmec_pyomo as wp
 from wpmec_pyomo.cli._options import add_command
 from wpmec_pyomo.cli._text import bits_text, note, print_table, setting_text
 from wpmec_pyomo.files import _results
+from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.scenario._units import engineering
 from wpmec_pyomo.studies._agreement import label
 
@@ -37,6 +38,8 @@ def add_commands(commands: Any) -> None:
 
 def compare(options: Namespace) -> bool:
     scenarios = wp.draw_scenarios(options.file, options.draws, seed=options.seed)
+    if ScenarioDocument(options.file).task():
+        note("Note: the methods are compared on the most bits, not on the [task].")
     found = wp.compare(
         scenarios, options.scheme, options.tolerance, time_limit=options.time_limit, out=options.out
     )

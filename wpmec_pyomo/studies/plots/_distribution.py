@@ -14,9 +14,7 @@ from wpmec_pyomo.studies.plots._series import (
     spans_decades,
     styled_lines,
 )
-from wpmec_pyomo.studies.plots._style import (
-    axes_or_new,
-)
+from wpmec_pyomo.studies.plots._style import axes_or_new
 
 if TYPE_CHECKING:
     import pandas as pd

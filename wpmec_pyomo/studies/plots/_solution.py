@@ -83,6 +83,10 @@ def plot_energy(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     for k in np.flatnonzero(had > end) if len(rows) <= _MOST_LABELS else ():
         text, box = f"{engineering(stored[k], 'J')} →", {"color": "white", "pad": 0.5}
         axes.text(0.99 * end, k - 0.18, text, ha="right", va="center", size="x-small", bbox=box)
+    # Beside an edge server, the bars of the other nodes are too short to read.
+    for k in np.flatnonzero(np.maximum(had, left) < end / 20) if len(rows) <= _MOST_LABELS else ():
+        text = f"{engineering(left[k], 'J')} of {engineering(had[k], 'J')}"
+        axes.text(end / 16, k, text, va="center", size="small", color="0.3")
     axes.set_xlim(0, end)
     _legend_above(axes)
     return axes

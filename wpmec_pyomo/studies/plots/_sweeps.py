@@ -15,9 +15,7 @@ from wpmec_pyomo.studies.plots._series import (
     styled_lines,
     typed_unit_of,
 )
-from wpmec_pyomo.studies.plots._style import (
-    axes_or_new,
-)
+from wpmec_pyomo.studies.plots._style import axes_or_new
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,6 +69,7 @@ def _draw_means(axes: Any, summary: "pd.DataFrame", column: str, label: str | No
         curves, step = named_values(summary, "curve"), summary["scheme"].nunique()
         middles = len(axes.lines) + step * np.arange(len(curves)) + (step - 1) / 2
         axes.set_xticks(middles, list(curves.values()), parse_math=False)
+        axes.set_xlabel(axis_label(first_text(summary, "curve_parameter") or "scheme", ""))
         axes.set_xmargin(0.15)
     for rows, style in styled_lines(axes, summary, summary, label):
         rows = rows.sort_values("x") if is_swept else rows.assign(x=len(axes.lines))

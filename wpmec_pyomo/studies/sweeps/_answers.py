@@ -123,10 +123,19 @@ def _run_policy(drawn: Drawn, policy: Policy) -> tuple[dict[int, Given], str]:
             try:
                 allocations[row] = Given.of(_allocation_of(function(scenario), scenario))
             except (Exception, SystemExit) as error:
-                inside = error.__traceback__.tb_next  # type: ignore[union-attr]
-                lines = traceback.format_exception(type(error), error, inside)
-                failure = failure or f"draw {number}:\n{''.join(lines).rstrip()}"
+                failure = failure or f"draw {number}:\n{_traceback(error)}"
     return allocations, failure
+
+
+def _traceback(error: BaseException) -> str:
+    """From the policy down. Code that was sent to a worker has lost the name of its file."""
+    steps = list(traceback.walk_tb(error.__traceback__))
+    report = traceback.TracebackException.from_exception(error, lookup_lines=False)
+    for shown, (frame, _) in zip(report.stack, steps, strict=False):
+        if shown.filename.startswith("<"):
+            shown.filename = frame.f_globals.get("__file__", shown.filename)
+    report.stack[:] = [shown for shown in report.stack if shown.filename != __file__]
+    return "".join(report.format()).rstrip()
 
 
 @contextmanager

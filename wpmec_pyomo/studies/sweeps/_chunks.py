@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wpmec_pyomo.dual._fast import load_kernel
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._task import Task
@@ -58,8 +59,6 @@ def _thread_pools(needs_kernel: bool) -> Any:
     from threadpoolctl import ThreadpoolController
 
     if needs_kernel:
-        from wpmec_pyomo.dual._fast import load_kernel
-
         load_kernel()
     return ThreadpoolController()
 

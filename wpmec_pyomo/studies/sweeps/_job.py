@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from wpmec_pyomo.dual._fast import load_kernel
 from wpmec_pyomo.files._scenarios import load_scenario
 from wpmec_pyomo.files._studies import VALUE, Study
 from wpmec_pyomo.methods._solve import solve_each
@@ -57,6 +58,8 @@ class Job:
 
     def rehearse(self) -> None:
         """A missing solver shows before anything is written, and workers need not all compile."""
+        if self.settings.method == "dual" or self.policies:
+            load_kernel()
         solve_each([load_scenario()], replace(self.settings, tolerance=0.5))
 
     def run(self, run: Run, cross_checks: int, plot: bool) -> Sweep:
