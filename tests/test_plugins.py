@@ -143,6 +143,37 @@ def test_cones_in_very_small_or_large_units(solver, m, make, u):
     assert least(solver, m, m.x) == close(right)
 
 
+@pytest.mark.parametrize("seed", [4, 11, 29, 46, 47, 56, 80, 140])
+def test_far_bounds_and_units_change_no_verdict(seed):
+    rng = np.random.default_rng(seed)
+    a = rng.uniform(0.1, 1, (4, 5)) * rng.choice([1, 1, 1, -1, 0], (4, 5))
+    b, c = rng.uniform(1, 2, 4), rng.uniform(-0.3, 1, 5)
+    most = np.where(rng.random(5) < 0.5, 10 ** rng.uniform(0, 12, 5), np.inf)
+    right, spread = linprog(-c, a, b, bounds=[(0, top) for top in most]), [0, 3, 9][seed % 3]
+    columns, rows = (10 ** rng.uniform(-spread, spread, size) for size in (5, 4))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(5), bounds=lambda _, j: (0, most[j] * columns[j]))
+    x = np.array(list(m.x.values()), object) / columns
+    m.caps = pyo.Constraint(range(4), rule=lambda m, i: rows[i] * (a[i] @ x) <= rows[i] * b[i])
+    m.cost = pyo.Objective(expr=-c @ x)
+    assert ending("clarabel", m) == ("optimal" if right.success else "unbounded")
+    assert not right.success or m.cost() == close(right.fun)
+
+
+def test_a_far_bound_that_binds_is_not_a_ray(solver, m):
+    m.x.bounds = (1, 1e12)
+    assert [least(solver, m, -m.x), m.rc[m.x]] == close([-1e12, -1])
+
+
+def test_a_row_tells_the_size_of_a_tiny_variable_in_a_curved_term(solver, m):
+    m.x.setlb(0), m.y.setlb(0)
+    x, y = 1e9 * m.x, 1e-4 * m.y
+    m.rows.add(x + y <= 3)
+    m.z = pyo.Var()
+    m.law = ExpCone(x, 1, m.z) if solver in CONE_SOLVERS else pyo.Constraint(expr=pyo.exp(x) <= m.z)
+    assert least(solver, m, m.z - 3 * x - y) == close(-1 - 2 * math.log(2))
+
+
 def test_loose_bounds_do_not_mislead(solver, m):
     m.x.bounds = (1e-9, 1e9)
     m.rows.add(m.x >= m.y)

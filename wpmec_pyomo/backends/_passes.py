@@ -18,7 +18,7 @@ _AGREED = 1e-6
 _LARGE = 1e4
 _MOST_ZOOMS = 3
 _BREACHED, _SHRINK = 1e-7, 1e-2
-_MAY_BE_OUR_FAULT = (Outcome.UNBOUNDED, Outcome.ITERATION_LIMIT, Outcome.STALLED, Outcome.ERROR)
+_MAY_BE_OUR_FAULT = (Outcome.ITERATION_LIMIT, Outcome.STALLED, Outcome.ERROR)
 
 
 class Zoom(NamedTuple):
@@ -39,7 +39,9 @@ class Pass(NamedTuple):
     factor: float
     """What the solver's objective was multiplied by."""
     breach: float = 0.0
-    """The worst violation of a row that we scaled, relative to its terms at the answer."""
+    """The worst violation of a row, relative to its terms at the answer."""
+    has_cones: bool = False
+    """`breach` says nothing of them."""
 
     @property
     def share(self) -> float:
@@ -69,31 +71,32 @@ def solve_in_passes(
     If the objective has a stated factor, the first of `attempts` uses it and the second does not.
     """
     attempt = attempts[0]
-    best = attempt(sizes, None, controls)
+    best = latest = attempt(sizes, None, controls)
     if not controls.checks_sizes:
         return best.result
     steps, seconds = best.result.iterations, best.result.seconds
     plain = [size or 1.0 for size in stated]
 
     def again(sizes: Sequence[float], zoom: Zoom | None, allowed: Controls) -> Pass | None:
-        nonlocal steps, seconds
+        nonlocal steps, seconds, latest
         if (left := allowed.after(steps, seconds)) is None:
             return None
-        found = attempt(sizes, zoom, left)
+        found = latest = attempt(sizes, zoom, left)
         steps, seconds = steps + found.result.iterations, seconds + found.result.seconds
         return found if found.is_optimal else None
 
     # A factor outlives the expression that it was stated for.
     attempt, is_ray = attempts[-1], best.result.outcome == Outcome.UNBOUNDED
-    may_be_unfit = best.is_optimal or best.result.outcome in _MAY_BE_OUR_FAULT
-    if len(attempts) > 1 and may_be_unfit and (is_ray or not _SMALL <= best.share <= _LARGE):
+    is_unfit = best.result.outcome != Outcome.INFEASIBLE and not _SMALL <= best.share <= _LARGE
+    if len(attempts) > 1 and (is_ray or is_unfit):
         found = again(sizes, None, controls)
         if found and (not best.is_optimal or found.is_no_worse_than(best, best.factor)):
             best = found
     if list(sizes) != plain and best.result.outcome in _MAY_BE_OUR_FAULT:
         found, guessed = again(plain, None, controls), np.not_equal(sizes, plain)
         # Among tiny values, a solver that works at size 1 would call anything optimal.
-        if found and abs(found.result.x[: len(plain)][guessed]).max() > ORDINARY[0]:
+        largest = abs(found.result.x[: len(plain)][guessed]).max() if found else 0.0
+        if found and largest > ORDINARY[0] and found.share >= _SMALL:
             best, sizes = found, plain
     may_be_zero = set(sizes) <= {1.0}
     for _ in range(_MOST_ZOOMS if best.is_optimal or best.result.outcome == Outcome.STALLED else 0):
@@ -107,9 +110,12 @@ def solve_in_passes(
         zoom, may_be_zero = Zoom(x, shrink, sizes), True
         sizes = np.maximum(abs(x), shrink * np.array(sizes)).tolist()
         if (found := again(sizes, zoom, replace(controls, patience=5000 + 4 * steps))) is None:
+            # An answer that has run away may have been on its way to infinity.
+            best = latest if is_outgrown and latest.result.outcome == Outcome.UNBOUNDED else best
             break
         is_mended = is_doubtful and (found.breach < best.breach or not best.is_optimal)
-        if not (is_outgrown or is_mended or found.is_no_worse_than(best, best.factor)):
+        is_mended |= is_outgrown and best.has_cones
+        if not (is_mended or found.is_no_worse_than(best, best.factor)):
             break
         best = found
     return best.result._replace(iterations=steps, seconds=seconds)

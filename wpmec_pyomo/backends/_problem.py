@@ -20,10 +20,13 @@ from wpmec_pyomo.backends._program import (
     Kind,
     Outcome,
     Products,
+    combination,
 )
-from wpmec_pyomo.backends._sizes import guessed_sizes
+from wpmec_pyomo.backends._sizes import guessed_sizes, with_certain_sizes
 
 _AFTER_A_RAY = {Outcome.OPTIMAL: Outcome.UNBOUNDED, Outcome.INFEASIBLE: Outcome.INFEASIBLE}
+# Below this share of the largest, a ray's entry or its slope in a row is noise.
+_STILL = 1e-4
 
 
 class Problem(NamedTuple):
@@ -44,16 +47,25 @@ class Problem(NamedTuple):
     def solve(self, adapter: ModuleType, controls: Controls) -> ConeResult:
         """The point and the rows' multipliers, in the modeller's units."""
         evidence = [*self.blocks, *(Block(Kind.ZERO, [row]) for row in self.cost_squares)]
-        sizes = guessed_sizes(evidence, self.sizes)
+        stated = self.sizes
+        if None in stated:
+            rows = [block.rows[0] for block in self.blocks if block.kind <= Kind.NONNEGATIVE]
+            rows += [combination((-1, b.rows[0])) for b in self.blocks if b.kind == Kind.ZERO]
+            stated = with_certain_sizes(rows, stated)
+        sizes = guessed_sizes(evidence, stated)
         factors = dict.fromkeys([self.cost_factor, None])
         attempts = [partial(self._attempt, adapter, factor) for factor in factors]
         small = partial(has_small_data, evidence)
-        found = solve_in_passes(attempts, sizes, self.sizes, controls, small)
+        found = solve_in_passes(attempts, sizes, stated, controls, small)
         if found.outcome != Outcome.UNBOUNDED:
             return found
         # The solver has shown a ray along which the cost falls, but no point to start it from.
         outcome, message = Outcome.INFEASIBLE_OR_UNBOUNDED, found.message
         if (left := controls.after(found.iterations, found.seconds)) is not None:
+            if (larger := _sizes_where_it_ends(self.blocks, found.x, sizes)) is not None:
+                again = self._replace(sizes=larger, cost_factor=None).solve(adapter, left)
+                steps, seconds = found.iterations + again.iterations, found.seconds + again.seconds
+                return again._replace(iterations=steps, seconds=seconds)
             probe = self._replace(cost=Affine({}), products=()).solve(adapter, left)
             outcome = _AFTER_A_RAY.get(probe.outcome, outcome)
             message = probe.message if outcome == Outcome.INFEASIBLE else message
@@ -84,7 +96,24 @@ class Problem(NamedTuple):
         terms = self._cost_terms(point := x.tolist())
         magnitude = max(map(abs, terms), default=1 / factor)  # With no cost, any point is as good.
         breach = _breach(blocks, point, sizes) if controls.checks_sizes else 0.0
-        return Pass(found, self.sense * sum(terms), magnitude, factor, breach)
+        has_cones = program.blocks[-1].kind > Kind.NONNEGATIVE
+        return Pass(found, self.sense * sum(terms), magnitude, factor, breach, has_cones)
+
+
+def _sizes_where_it_ends(
+    blocks: Sequence[Block], ray: Array, sizes: Sequence[float]
+) -> list[float] | None:
+    """A solver takes the way to a far bound for a ray. These sizes bring that bound near."""
+    moves = np.abs(ray[: len(sizes)]) / sizes
+    direction = np.where(moves > _STILL * moves.max(), ray[: len(sizes)], 0.0)
+    steps = []
+    for row in (block.rows[0] for block in blocks if block.kind == Kind.NONNEGATIVE):
+        terms = [weight * direction[column] for column, weight in row.terms.items()]
+        if row.constant > 0 and sum(terms) < -_STILL * max(map(abs, terms)):
+            steps.append(row.constant / -sum(terms))
+    if min(steps, default=0.0) * moves.max() > ORDINARY[1]:
+        return np.maximum(sizes, min(steps) * np.abs(direction)).tolist()
+    return None
 
 
 def _breach(blocks: Sequence[Block], x: Sequence[float], sizes: Sequence[float]) -> float:

@@ -11,7 +11,30 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
 from wpmec_pyomo.backends._balance import ORDINARY
-from wpmec_pyomo.backends._program import Block, Kind, lower_triangle
+from wpmec_pyomo.backends._program import Affine, Block, Kind, lower_triangle
+
+
+def with_certain_sizes(
+    rows: Iterable[Affine], stated: Sequence[float | None]
+) -> list[float | None]:
+    """The stated sizes, and that of each variable which the rows, all ≥ 0, confine to a tiny range.
+
+    A row bounds a variable once its other terms are bounded above.
+    """
+    ends, rows = [[-math.inf, math.inf] for _ in stated], sorted(rows, key=lambda r: len(r.terms))
+    for row in rows:
+        tops = {column: weight * ends[column][weight > 0] for column, weight in row.terms.items()}
+        free = [column for column, top in tops.items() if top == math.inf]
+        room = sum((top for top in tops.values() if top < math.inf), row.constant)
+        for column in (free or tops) if len(free) <= 1 else ():
+            weight = row.terms[column]
+            end = -(room - (0 if free else tops[column])) / weight
+            ends[column][weight < 0] = (min if weight < 0 else max)(ends[column][weight < 0], end)
+    reaches = (max(map(abs, pair)) for pair in ends)
+    return [
+        size or (reach if 1e-100 < reach < ORDINARY[0] else None)
+        for size, reach in zip(stated, reaches, strict=True)
+    ]
 
 
 def guessed_sizes(

@@ -1,7 +1,7 @@
 """What the gradients of a smooth problem say about the sizes of its rows and variables."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from wpmec_pyomo.backends._balance import ORDINARY
 from wpmec_pyomo.backends._interrupts import HeldInterrupt
-from wpmec_pyomo.backends._program import Affine, Array, Block, Kind
+from wpmec_pyomo.backends._program import Affine, Array, Block, Kind, combination
 
 
 class Slopes:
@@ -39,7 +39,7 @@ class Slopes:
         """
         slopes = self._steepest(x, sizes)
         reach = slopes.multiply(sizes).max(axis=1).toarray().ravel()
-        is_curved = np.array(casadi.which_depends(self.functions, self.x, 2, True))
+        is_curved = self._is_curved
         # A curved row may be flat here and steep at its bound.
         ends = np.append(abs(_finite(self.row_bounds)).max(axis=0), 0)
         reach = np.where(is_curved, np.maximum(reach, ends), reach)
@@ -49,16 +49,30 @@ class Slopes:
 
     def linear_rows(self, x: Array, sizes: Array) -> list[Block]:
         """A row of about the right coefficients for each bound of a constraint or variable."""
-        slopes, offsets = self._steepest(x, sizes), _finite(self.at(0 * x)[0])
-        entries = list(zip(slopes.indices.tolist(), slopes.data.tolist(), strict=True))
-        rows = [{c: v for c, v in entries[a:b] if v} for a, b in pairwise(slopes.indptr[:-1])]
-        rows += [{column: 1.0} for column in range(len(x))]
-        ends = np.hstack([self.row_bounds - offsets[:-1], self.bounds]).T.tolist()
         return [
             Block(Kind.NONNEGATIVE, [Affine(terms, end)])
-            for terms, pair in zip(rows, ends, strict=True)
+            for terms, pair in self._ranges(self._steepest(x, sizes))
             for end in set(filter(math.isfinite, pair))
         ]
+
+    def exact_rows(self) -> list[Affine]:
+        """The bounds of the variables and of the linear constraints, as rows ≥ 0."""
+        curved = set(np.flatnonzero(self._is_curved[:-1]).tolist())
+        return [
+            combination((sign, Affine(terms, -end)))
+            for number, (terms, pair) in enumerate(self._ranges(self._at_zero[1]))
+            for sign, end in zip((1, -1), pair, strict=True)
+            if math.isfinite(end) and number not in curved
+        ]
+
+    def breach(self, x: Array, factors: Array) -> float:
+        """The worst violation of a row, relative to its terms; without a constant, to its size."""
+        (values, slopes), (lower, upper) = self.at(x), self.row_bounds
+        offsets = _finite(self._at_zero[0][:-1])
+        constants = abs(np.where(values[:-1] < lower, lower, _finite(upper)) - offsets)
+        terms = np.maximum((abs(slopes) @ abs(x))[:-1], np.where(constants, constants, 1 / factors))
+        excess = np.maximum(lower - values[:-1], values[:-1] - upper)
+        return float(_finite(excess / terms).max(initial=0.0))
 
     def invalid(self, x: Array, sizes: Array) -> list[int]:
         """The functions whose value or gradient is not a number where Ipopt would start from x."""
@@ -69,6 +83,22 @@ class Slopes:
     def differentiating(self, work: Callable[[], Any]) -> Any:
         """CasADi can take minutes over a large problem's derivatives, and never looks up."""
         return self.interrupt.wait_for(work) if self.x.numel() > 100 else work()
+
+    def _ranges(self, slopes: Any) -> Iterator[tuple[dict[int, float], list[float]]]:
+        """Each constraint's and then each variable's coefficients, with the range of their sum."""
+        entries = list(zip(slopes.indices.tolist(), slopes.data.tolist(), strict=True))
+        rows = [{c: v for c, v in entries[a:b] if v} for a, b in pairwise(slopes.indptr[:-1])]
+        rows += [{column: 1.0} for column in range(self.x.numel())]
+        ends = np.hstack([self.row_bounds - _finite(self._at_zero[0][:-1]), self.bounds])
+        return zip(rows, ends.T.tolist(), strict=True)
+
+    @cached_property
+    def _at_zero(self) -> tuple[Array, Any]:
+        return self.at(np.zeros(self.x.numel()))
+
+    @cached_property
+    def _is_curved(self) -> Array:
+        return np.array(casadi.which_depends(self.functions, self.x, 2, True))
 
     @cached_property
     def _derivatives(self) -> Any:

@@ -14,7 +14,7 @@ from wpmec_pyomo.backends._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._passes import Pass, Zoom, solve_in_passes
 from wpmec_pyomo.backends._problem import has_small_data
 from wpmec_pyomo.backends._program import Array, Block, ConeResult, Controls, Outcome
-from wpmec_pyomo.backends._sizes import guessed_sizes
+from wpmec_pyomo.backends._sizes import guessed_sizes, with_certain_sizes
 from wpmec_pyomo.solvers._base import Answer
 from wpmec_pyomo.solvers._casadi_walker import CasadiWalker
 from wpmec_pyomo.solvers._fixed_parts import resting_value, row_holds
@@ -93,6 +93,8 @@ class SmoothModel:
             return Answer(Outcome.ERROR, message, details)
         found = ConeResult(Outcome.OPTIMAL, "nothing is free", np.zeros(0), np.zeros(0), 0, 0.0)
         if count:
+            if None in self._stated and not self._walker.opaque:
+                self._stated = with_certain_sizes(self.slopes.exact_rows(), self._stated)
             sizes = [size or 1.0 for size in self._stated]
             if None in self._stated:
                 sizes = guessed_sizes(self._evidence, self._stated, self.slopes.curved_columns())
@@ -162,7 +164,8 @@ class SmoothModel:
             return Pass(found, 0.0, 1 / factors[-1], factors[-1])
         values, slopes = self.slopes.at(found.x)
         magnitude = max(abs(values[-1]), (abs(slopes[[-1]]) @ abs(found.x)).item())
-        return Pass(found, self.sense * values[-1], magnitude, factors[-1])
+        breach = 0.0 if self._walker.opaque else self.slopes.breach(found.x, factors[:-1])
+        return Pass(found, self.sense * values[-1], magnitude, factors[-1], breach)
 
     @cached_property
     def _given_duals(self) -> Array:
