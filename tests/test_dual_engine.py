@@ -171,6 +171,7 @@ def run_once(work=10**6):
 @pytest.fixture
 def cache(monkeypatch, tmp_path, caplog):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))  # Numba may read its settings again.
     _compiler._warn_of_no_cache.cache_clear()
     caplog.set_level(logging.WARNING)
     return tmp_path
