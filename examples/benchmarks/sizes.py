@@ -1,4 +1,4 @@
-"""The dual method's time and memory over sizes, and the start-up time of `wpmec solve`."""
+"""The dual method's time and memory over sizes, its time limits, and the command's start-up."""
 
 from common import command, setting, timed  # isort: skip
 
@@ -20,9 +20,20 @@ def many_helpers() -> None:
     print(f"N = 4, K = 1,000: {1e3 * solve:.0f} ms, or {solve / factor:.1f} Choleskys of that size")
 
 
+def time_limits() -> None:
+    for antennas in (1000, 4096):
+        scenario = wp.load_scenario(setting(antennas, 1000))
+        for limit in (0.01, 10):
+            seconds, _ = timed(wp.solve, scenario, time_limit=limit)
+            print(f"N = {antennas:,}, K = 1,000: a limit of {limit} s ends after {seconds:.1f} s")
+
+
 def main() -> None:
-    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["NUMBA_CACHE_DIR"] = folder
         print(f"wpmec solve, with nothing compiled: {command('solve')[0]:.2f} s")
+        seconds, _ = command("label", "--draws", 1000, "--out", f"{folder}/labels.npz")
+        print(f"wpmec label, which compiles: {seconds:.0f} s")
     del os.environ["NUMBA_CACHE_DIR"]
     # First, because a child's peak memory starts from that of the process that forks it.
     for arguments in (["--help"], ["solve"]):
@@ -30,6 +41,7 @@ def main() -> None:
         print(f"wpmec {arguments[0]}: {statistics.median(seconds):.2f} s, {max(megabytes):.0f} MB")
     wp.solve_many(wp.draw_scenarios(draws=1000))
     many_helpers()
+    time_limits()
     print(f"{'N':>4}{'K':>5}{'ms/draw':>11}{'peak MB':>9}  iterations  certified")
     for helpers, draws in ((3, 200), (30, 20), (300, 2)):
         for antennas in (4, 40, 400):
