@@ -167,13 +167,8 @@ def test_the_printed_model_has_names_and_only_the_limits_that_are_set(paper, lim
 
 
 def test_a_data_file_takes_limits_and_the_abstract_model_takes_rules(paper, tmp_path):
-    limits = """
-        param snr_gap := 2;
-        param max_cpu_frequency := 1 5e7;
-        param harvester := 0 rational;
-        param saturation_power := 0 1e-4;
-    """
-    (path := tmp_path / "own.dat").write_text((ROOT / "models" / "paper.dat").read_text() + limits)
+    text = (ROOT / "models" / "paper.dat").read_text().replace("# param", "param")
+    (path := tmp_path / "own.dat").write_text(text)
     abstract = wp.abstract_model()
     abstract.least = pyo.Var(bounds=(100, 1e5))
     abstract.floor = pyo.Constraint(rule=lambda m: m.bits[0] >= m.least)

@@ -308,6 +308,19 @@ def test_ctrl_c_does_not_wait_for_a_long_compiled_call():
 
 
 @pytest.mark.usefixtures("ctrl_c")
+@pytest.mark.parametrize("method", ["conic", "nlp", "split"])
+def test_ctrl_c_in_a_rule_is_not_logged_as_an_error(method, paper, monkeypatch, caplog):
+    def press(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("wpmec_pyomo.primal.model._workbench._SHELF", {})
+    monkeypatch.setattr("wpmec_pyomo.primal.model._maths.ideal_harvest", press)
+    for work in (lambda: wp.solve(paper, method), lambda: wp.build_model(paper)):
+        with pytest.raises(KeyboardInterrupt):
+            work()
+    assert caplog.records == []
+
+
 def test_an_interrupt_that_scs_dropped_is_passed_on(m):
     m.x.setlb(1)
     least("scs", m, m.x)

@@ -2,11 +2,13 @@
 
 import atexit
 import ctypes
+import logging
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from functools import cache
 from types import FrameType
 from typing import Any, TypeVar
@@ -71,6 +73,20 @@ class HeldInterrupt:
             if self.lets_through:
                 self.lets_through = False  # The clean-up on the way out must not be cut short.
                 raise
+
+
+@contextmanager
+def unlogged_interrupt() -> Iterator[None]:
+    """Pyomo logs whatever stops a rule as an error in the model, even Ctrl-C."""
+
+    def is_an_error(_: logging.LogRecord) -> bool:
+        return not isinstance(sys.exception(), KeyboardInterrupt)
+
+    (logger := logging.getLogger("pyomo.core")).addFilter(is_an_error)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_an_error)
 
 
 def _exit_beside(thread: threading.Thread) -> None:

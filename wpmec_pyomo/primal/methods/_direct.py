@@ -8,6 +8,7 @@ import math
 import time
 from typing import Any
 
+from wpmec_pyomo.backends._interrupts import unlogged_interrupt
 from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.methods._runner import Runner
@@ -25,6 +26,7 @@ from wpmec_pyomo.scenario._scenario import Scenario
 _SERIES_BELOW = (0.02, 0.1, 0.3, 0.01, 0.1)
 
 
+@unlogged_interrupt()
 def solve(scenario: Scenario, settings: Settings) -> Solution:
     runner, batch = Runner(settings), Batch.of(scenario, scheme=settings.scheme)
     solver = runner.solver(str(settings.solver))

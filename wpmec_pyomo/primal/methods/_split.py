@@ -7,6 +7,7 @@ A scheme that fixes the beams leaves it nothing to choose.
 
 import numpy as np
 
+from wpmec_pyomo.backends._interrupts import unlogged_interrupt
 from wpmec_pyomo.physics._allocation import psd_factor
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.methods._halves import BeamProblem, LoadProblem
@@ -26,6 +27,7 @@ _ROUNDS_WITH_FIXED_BEAMS = 4
 History = list[tuple[int, float | None, float]]
 
 
+@unlogged_interrupt()
 def solve(scenario: Scenario, settings: Settings) -> Solution:
     runner, batch = Runner(settings), Batch.of(scenario, scheme=settings.scheme)
     with runner.building():

@@ -5,6 +5,7 @@ from typing import Any
 from pyomo.core import ConcreteModel
 from pyomo.core.base.PyomoModel import ModelSolutions
 
+from wpmec_pyomo.backends._interrupts import unlogged_interrupt
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.model._data import BASES, SPAN, Layout, declare_data
 from wpmec_pyomo.primal.model._ledger import Ledger
@@ -34,6 +35,7 @@ def build_model(scenario: Scenario, formulation: str = "conic", *, basis: str = 
     return fill_model(ConcreteModel("wpmec"), scenario, formulation, basis)
 
 
+@unlogged_interrupt()
 def fill_model(model: Any, scenario: Scenario, formulation: str, basis: str = SPAN) -> Any:
     require_scenario(scenario)
     require_choice("formulation", formulation, FORMULATIONS)

@@ -74,9 +74,6 @@ class Layout(NamedTuple):
             spare_beams,
         )
 
-    def having(self, key: str) -> tuple[int, ...]:
-        return dict(self.limits).get(key, ())
-
     def harvesting(self, *kinds: str) -> list[int]:
         return [k for k, kind in enumerate(self.harvesters) if kind in kinds]
 
