@@ -195,16 +195,12 @@ def test_real_devices_show_their_airtime_circuits_and_stored_energy(paper):
     assert times["offload"][1:] == close(list(found.airtimes[:, 0]))
     working = (found.bits[1:] > 0).sum()
     assert sum(times["radio off"]) + found.airtimes.sum() == close(working * 0.2 / 3)
-    assert joules["stored"] == close(list(scenario.stored_energy))
-    assert np.add(joules["sending"], joules["circuits"]) == close(found.transmit_energy)
-    assert [text.get_text() for text in energy.texts if "→" in text.get_text()] == ["1 J →"]
-
-
-def test_bars_too_short_to_see_get_their_joules_in_words(paper, axes):
-    server = paper.replace(stored_energy=[0, "1 J", 0, 0], link_gains=[1e-2, 1e-4, 0])
-    texts = [text.get_text() for text in plots.plot_energy(wp.solve(server), axes).texts]
-    assert len(texts) == 3
-    assert texts[-1].startswith("0 J of ")
+    # The battery dwarfs the rest, so the bars are shares, with their joules beside them.
+    had = found.harvested_energy + scenario.stored_energy
+    assert joules["stored"] * had == close(scenario.stored_energy)
+    assert np.add(joules["sending"], joules["circuits"]) * had == close(found.transmit_energy)
+    assert energy.get_xlabel().startswith("Share")
+    assert energy.texts[6].get_text() == "1 J"
 
 
 def test_one_draw_has_no_profile_and_no_unexplained_dot(axes, tmp_path):

@@ -14,7 +14,7 @@ from wpmec_pyomo.studies.plots._style import BLUE, ORANGE, SKY, axes_or_new
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LABELS = 40
+_MOST_LABELS, _WIDEST_RATIO = 40, 30
 _OFFLOAD = {"color": ORANGE, "hatch": "///", "edgecolor": "black", "linewidth": 0.4}
 _COMPUTE = {"color": SKY, "edgecolor": "black", "linewidth": 0.4}
 _EMPTY = {"color": "white", "edgecolor": "black", "linewidth": 0.6}
@@ -61,7 +61,10 @@ def plot_bits(solution: Solution, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_energy(solution: Solution, ax: "Axes | None" = None) -> "Axes":
-    """What each node harvests and has stored, beside what it spends."""
+    """What each node harvests and has stored, beside what it spends.
+
+    Where the nodes differ too much for one scale, the bars are shares of each node's energy.
+    """
     axes, rows = _node_axes(solution, ax, "Energy", "J"), np.arange(len(solution.bits))
     stored, circuits = solution.scenario.stored_energy, solution.circuit_energy
     income = [("harvested", solution.harvested_energy, _EMPTY)]
@@ -71,25 +74,31 @@ def plot_energy(solution: Solution, ax: "Axes | None" = None) -> "Axes":
         ("sending", solution.transmit_energy - circuits, _OFFLOAD),
     ]
     spending += [("circuits", circuits, _CIRCUITS)] * bool(solution.scenario.circuit_power.any())
+    had, spent = solution.harvested_energy + stored, sum(joules for _, joules, _ in spending)
+    # Beside a large battery or a far stronger channel, the other bars would shrink to nothing.
+    in_shares = had.max() > _WIDEST_RATIO * spent[spent > 0].min(initial=np.inf)
+    whole = np.where(had > 0, had, 1.0) if in_shares else 1.0
     for offset, bars in ((-0.18, income), (0.18, spending)):
         left = np.zeros(len(rows))
         for name, joules, style in bars:
-            axes.barh(rows + offset, joules, 0.32, left, label=name, **style)
-            left = left + joules
-    used = np.maximum(solution.harvested_energy, left).max()
-    had = solution.harvested_energy + stored
-    # A large battery would shrink every other bar to nothing, so its own is cut and labelled.
-    end = 1.05 * (min(had.max(), 2 * used) or had.max()) or 1
-    for k in np.flatnonzero(had > end) if len(rows) <= _MOST_LABELS else ():
-        text, box = f"{engineering(stored[k], 'J')} →", {"color": "white", "pad": 0.5}
-        axes.text(0.99 * end, k - 0.18, text, ha="right", va="center", size="x-small", bbox=box)
-    # Beside an edge server, the bars of the other nodes are too short to read.
-    for k in np.flatnonzero(np.maximum(had, left) < end / 20) if len(rows) <= _MOST_LABELS else ():
-        text = f"{engineering(left[k], 'J')} of {engineering(had[k], 'J')}"
-        axes.text(end / 16, k, text, va="center", size="small", color="0.3")
-    axes.set_xlim(0, end)
+            axes.barh(rows + offset, joules / whole, 0.32, left, label=name, **style)
+            left = left + joules / whole
+    if in_shares:
+        _label_shares(axes, had, spent)
+    else:
+        axes.set_xlim(0, 1.05 * had.max() or 1)
     _legend_above(axes)
     return axes
+
+
+def _label_shares(axes: Any, had: Any, spent: Any) -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    axes.set(xlabel="Share of the node's own energy", xlim=(0, 1.3), xticks=[0, 0.5, 1])
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    for k in range(len(had)) if len(had) <= _MOST_LABELS else ():
+        for offset, joules in ((-0.18, had[k]), (0.18, spent[k])):
+            axes.text(1.02, k + offset, engineering(joules, "J"), va="center", size="x-small")
 
 
 def plot_solution(solution: Solution, axes: "Sequence[Axes] | None" = None) -> "list[Axes]":
