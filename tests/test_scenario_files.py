@@ -139,3 +139,20 @@ def test_missing_files_folders_and_huge_files_are_refused(tmp_path, refused):
     with (tmp_path / "huge.toml").open("wb") as sparse:
         sparse.truncate(2**29)
     refused(["solve", "huge.toml"], "huge.toml: ", "past the limit")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"snr_gap": 2}, "devices.snr_gap: belongs at the top"),
+        ({"capacitance": "10^-28"}, "write a power of ten as in 2e-28"),
+    ],
+)
+def test_a_slip_among_the_devices_gets_its_fix(change, message):
+    with pytest.raises(wp.ScenarioError, match=message):
+        wp.load_scenario(paper_tables(devices=paper_tables()["devices"] | change))
+
+
+def test_a_cap_may_be_lifted_in_quotes(paper):
+    lifted = paper_tables()["devices"] | {"max_cpu_frequency": "inf"}
+    assert wp.load_scenario(paper_tables(devices=lifted)) == paper

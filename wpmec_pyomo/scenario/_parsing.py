@@ -1,7 +1,7 @@
 """From the tables of a scenario file to a checked description, with all mistakes at once."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from wpmec_pyomo.scenario import _values as values
@@ -53,6 +53,8 @@ def parse_description(data: object, mistakes: Mistakes | None = None) -> Descrip
 
 def _means_no_limit(key: str, given: object) -> bool:
     """TOML has no null, so there a node lifts a cap of [devices] with inf."""
+    if isinstance(given, str):
+        return IDEAL_DEVICE[key] == math.inf and values.plain_key(given) == "inf"
     return given is None or (isinstance(given, float) and given == IDEAL_DEVICE[key])
 
 
@@ -107,6 +109,11 @@ class _Parser:
         )
 
     def table(self, given: object, path: str, keys: tuple[str, ...]) -> dict[str, Any]:
+        if isinstance(given, Mapping):  # In TOML, a line that is added at the end joins a table.
+            astray = [key for key in given if values.plain_key(key) in _TOP_VALUES]
+            for key in astray:
+                self.mistakes.add(f"{path}.{key}: belongs at the top, before the first table")
+            given = {key: value for key, value in given.items() if key not in astray}
         return self.entries(values.read_table(given, path, keys, self.mistakes), path, keys)
 
     def entries(self, table: dict[str, Any], path: str, keys: Iterable[str]) -> dict[str, Any]:

@@ -88,6 +88,8 @@ def parse_quantity(text: str, *dimensions: Dimension) -> tuple[float, Dimension]
     number, unit = Decimal(match[1] + match[2]), match[3].replace(" ", "")
     if not unit:
         return float(number), dimensions[0]
+    if unit.startswith(("^", "*", "×", "x10")):
+        raise ScenarioError(f"{shown(text)} is a calculation; write a power of ten as in 2e-28")
     if unit[0] in ",.'" or unit[0].isdigit():
         raise ScenarioError(
             f"{shown(text)} is ambiguous; use a decimal point and no thousands separator"
