@@ -31,7 +31,7 @@ def bare_seconds(solves: int) -> float:
     seconds, done = 0.0, 0
     for distance in DISTANCES:
         helpers = [{"transmitter_distance": 5, "user_distance": distance}] * 3
-        scenarios = wp.draw_scenarios(setting() | {"helpers": helpers}, 100_000)
+        scenarios = wp.draw_scenarios(setting() | {"helpers": helpers}, solves // 30)
         channels = np.array([s.energy_channels for s in scenarios])
         gains = np.array([s.link_gains for s in scenarios])
         for scheme in SCHEMES:
@@ -43,8 +43,10 @@ def bare_seconds(solves: int) -> float:
 def main(solves: int = 3_000_000) -> None:
     command("solve")
     # First, because a child's peak memory starts from that of the process that forks it.
-    small, large = sweep(100_000, 2)[1], sweep(1_000_000, 2)[1]
-    print(f"peak memory: {small:.0f} MB at 1e5 solves, {large:.0f} MB at 1e6: {large / small:.2f}")
+    few, many = solves // 30, solves // 3
+    small, large = sweep(few, 2)[1], sweep(many, 2)[1]
+    sizes = f"{small:.0f} MB at {few:,} solves, {large:.0f} MB at {many:,}"
+    print(f"peak memory: {sizes}: {large / small:.2f}")
     wp.solve(wp.load_scenario())
     rounds = []
     for _ in range(ROUNDS):  # In turns, because a machine's speed drifts.
