@@ -74,7 +74,8 @@ def plot_energy(solution: Solution, ax: "Axes | None" = None) -> "Axes":
         ("sending", solution.transmit_energy - circuits, _OFFLOAD),
     ]
     spending += [("circuits", circuits, _CIRCUITS)] * bool(solution.scenario.circuit_power.any())
-    had, spent = solution.harvested_energy + stored, sum(joules for _, joules, _ in spending)
+    had = solution.harvested_energy + stored
+    spent = solution.computing_energy + solution.transmit_energy
     # Beside a large battery or a far stronger channel, the other bars would shrink to nothing.
     in_shares = had.max() > _WIDEST_RATIO * spent[spent > 0].min(initial=np.inf)
     whole = np.where(had > 0, had, 1.0) if in_shares else 1.0
