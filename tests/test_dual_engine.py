@@ -81,6 +81,15 @@ def test_a_draw_that_stalls_bold_steps_is_proved():
     assert (found.status, found.total_bits) == ("optimal", close(902.069, 2e-6))
 
 
+@pytest.mark.parametrize("name", ["capped-thrifty-reply", "load-at-thrifty-rate"])
+def test_a_load_at_a_radios_kink_is_proved(name):
+    scenario = wp.load_scenario(DATA / f"{name}.json")
+    found = wp.solve(scenario, scheme="equal-time", tolerance=1e-9)
+    other = wp.solve(scenario, solver="clarabel", scheme="equal-time")
+    assert (found.status, other.status) == ("optimal", "optimal")
+    assert found.total_bits == close(other.total_bits)
+
+
 @pytest.mark.parametrize("scheme", ["offload-only", "offload-only+equal-time"])
 def test_bits_that_are_linear_in_the_users_energy_are_proved(scheme):
     paper = wp.load_scenario()

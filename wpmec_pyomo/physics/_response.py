@@ -181,7 +181,7 @@ def _with_fixed_slots(chain: Array, user: Record, own: Record, barrier: float) -
             bonus + max(margin, 0.0),
             left * bonus,
         )
-        if _is_close_enough(change, load, barrier):
+        if _is_close_enough(change, load, barrier) and _stays_curved(chain, load, change * left):
             break
         root, low, high = _within_bracket(root, change, low, high)
     growth, odds = change * left, root / top
@@ -195,6 +195,15 @@ def _with_fixed_slots(chain: Array, user: Record, own: Record, barrier: float) -
     user["drift"] += softness * user_rate * (1 - odds)
     own["drift"] += softness * rate * (1 - odds)
     return load - u - v + barrier
+
+
+@scalar
+def _stays_curved(chain: Array, load: float, growth: float) -> bool:
+    """Below a radio's thrifty rate its cost is linear, so a step to there can be far too short."""
+    for i in range(3):
+        if load * (1 + growth) < chain[i]["thrifty"] * chain[i]["share"] < load:
+            return False
+    return True
 
 
 @scalar

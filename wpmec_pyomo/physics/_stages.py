@@ -67,7 +67,8 @@ def power_at(stage: Record, rate: float) -> tuple[float, float, float]:
         return stage["floor"] * rate, stage["floor"], 0.0
     growth = _growth(nats * rate)
     slope = cost * nats * (1 + growth)
-    return cost * growth + stage["circuit"], slope, slope * nats
+    # Where the cap sets the thrifty rate, the curve is flatter than the line that leads up to it.
+    return cost * growth + stage["circuit"], max(slope, stage["floor"]), slope * nats
 
 
 @scalar

@@ -66,7 +66,7 @@ def careful_step(
     """Descend on the barrier function, which is convex, and lower τ only near its minimum.
 
     The Newton matrix is positive definite, so the direction descends, and the search ends where
-    the slope has lost half its size. So the prices converge for each τ.
+    the slope has lost half its size but not its sign. So the prices converge for each τ.
     """
     nw.aim(work, prices, barrier, 0.0)
     decrement = nw.direction(work, prices, 0.0)
@@ -81,10 +81,10 @@ def careful_step(
     for attempt in range(30):
         value = _try(problem, work, prices, length, barrier)
         slope = power_step + _slope(work, prices, length, barrier)
-        if abs(slope) <= 0.5 * decrement + 0.01 * barrier or (slope < 0 and attempt == 0):
+        if slope <= 0.01 * barrier and (attempt == 0 or slope >= -0.5 * decrement):
             break
         low, high = (length, high) if slope < 0 else (low, length)
-        length = (low + high) / 2 if attempt < 29 else length
+        length = low + (0.5 if attempt else 0.9) * (high - low) if attempt < 29 else length
     moved = _advance(
         work, prices, length, 0.95 * nw.multiplier_reach(work, prices, 1 / 0.95, _FINE)
     )
