@@ -8,7 +8,7 @@ import math
 import time
 from typing import Any
 
-from wpmec_pyomo.backends._interrupts import unlogged_interrupt
+from wpmec_pyomo._interrupts import unlogged_interrupt
 from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.methods._runner import Runner

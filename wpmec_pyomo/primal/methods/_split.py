@@ -7,7 +7,7 @@ A scheme that fixes the beams leaves it nothing to choose.
 
 import numpy as np
 
-from wpmec_pyomo.backends._interrupts import unlogged_interrupt
+from wpmec_pyomo._interrupts import unlogged_interrupt
 from wpmec_pyomo.physics._allocation import psd_factor
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.methods._halves import BeamProblem, LoadProblem

@@ -5,7 +5,7 @@ from typing import Any
 from pyomo.core import ConcreteModel
 from pyomo.core.base.PyomoModel import ModelSolutions
 
-from wpmec_pyomo.backends._interrupts import unlogged_interrupt
+from wpmec_pyomo._interrupts import unlogged_interrupt
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.model._data import BASES, SPAN, Layout, declare_data
 from wpmec_pyomo.primal.model._ledger import Ledger

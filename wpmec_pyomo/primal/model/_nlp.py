@@ -22,7 +22,6 @@ from wpmec_pyomo.scenario._values import Array
 
 # No link reaches 300 nats per second and hertz, and the bound keeps eˣ from overflowing.
 _HIGHEST_EFFICIENCY = 300.0
-_FULL_RANK_UP_TO = 8
 
 
 def declare_covariance(m: Any, layout: Layout) -> None:
@@ -30,8 +29,6 @@ def declare_covariance(m: Any, layout: Layout) -> None:
     # Some optimum has rank r with r² at most the number of constraints on Q.
     constraints = len(m.nodes) + 1 + (layout.rows if layout.basis == FULL else 0)
     rows, rank = range(1, layout.rows + 1), math.isqrt(constraints) + layout.spare_beams
-    if layout.basis == FULL:  # A modeller may constrain any entry, which can take full rank.
-        rank = max(rank, _FULL_RANK_UP_TO)
     lower = [(i, c) for i in rows for c in rows[:rank] if i >= c]
     # ‖V‖² ≤ 0 has no gradient at its only point, which bounds do not need.
     bounds = None if layout.powered else (0, 0)
