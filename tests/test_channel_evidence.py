@@ -131,6 +131,18 @@ CHANNELS_REFUSED = {
         "another order",
         {"layout": "blocks"},
     ),
+    "blocks in a comment": (
+        "# real parts first, then imaginary\n" + csv(BLOCKS),
+        {"layout": "pairs"},
+        'suggests layout = "blocks"',
+        {"layout": "blocks"},
+    ),
+    "pairs in a comment": (
+        "# re and im interleaved\n" + csv(PARTS),
+        {"layout": "blocks"},
+        'suggests layout = "pairs"',
+        {"layout": "pairs"},
+    ),
     "pairs in short": (
         csv(PARTS, headed("Hr{}", "Hi{}")),
         {"layout": "blocks"},

@@ -23,6 +23,10 @@ _PARTS = {
 }
 _ANY_PART = re.compile("|".join(_PARTS.values()) + r"|\bparts?\b")
 _DRAW = re.compile(r"\b(draw|slice|snapshot|trial|run|reali[sz]ation|sample|frame|subcarrier)\b")
+_LAYOUTS = {
+    "pairs": r"\b(alternat|interleav|pair)",
+    "blocks": r"\b(blocks|hal(f|ves)|all (the )?real|real parts (first|then|followed))\b",
+}
 _SET_PHASE = 'set phase = "deg" or "rad"'
 
 
@@ -104,6 +108,12 @@ def _refuse_parts_in_notes(table: Table, source: ArrayFile) -> None:
         if real and imaginary and imaginary.start() < real.start():
             raise ScenarioError(
                 f"{note.quoted()} names the imaginary part first; head the columns re and im"
+            )
+        told = [name for name, words in _LAYOUTS.items() if re.search(words, plain(note.texts[0]))]
+        if real and imaginary and len(told) == 1 and told != [source.layout] and width > 2:
+            raise ScenarioError(
+                f'{note.quoted()} suggests layout = "{told[0]}"; set that if it is so, or else '
+                "head the columns re and im"
             )
     halves = () if width % 2 else (values[:, ::2], values[:, : width // 2])
     if any((half >= 0).all() or (half < -1).all() for half in halves):
