@@ -3,12 +3,15 @@
 import io
 import logging
 import math
+import signal
 import time
+from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from common import setting
+from numba.core.codegen import CPUCodeLibrary
 from support import DATA, case_scenario, close
 from wide_scenarios import with_limits
 
@@ -201,6 +204,23 @@ def test_a_damaged_cache_is_rebuilt(cache, suffix, damage):
     path.write_bytes(damage(path.read_bytes()))
     assert run_once()
     assert run_once(4)
+
+
+def test_ctrl_c_is_not_lost_in_the_compilers_callbacks(cache, monkeypatch):
+    finalize = CPUCodeLibrary.finalize
+
+    def deaf(library):
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        finalize(library)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch:
+        patch.setattr(CPUCodeLibrary, "finalize", deaf)
+        with pytest.raises(KeyboardInterrupt):
+            run_once()
+    signal.signal(signal.SIGINT, before)
+    assert run_once()
 
 
 def test_a_cache_that_cannot_be_written_costs_one_warning(cache, monkeypatch, caplog):

@@ -7,7 +7,7 @@ import clarabel
 import numpy as np
 from scipy.sparse import csc_matrix
 
-from wpmec_pyomo.backends._interrupts import HeldInterrupt
+from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import (
     Array,
     ConeProgram,

@@ -7,7 +7,7 @@ import numpy as np
 import scs
 from scipy.sparse import diags
 
-from wpmec_pyomo.backends._interrupts import HeldInterrupt, pass_on_scs_interrupt
+from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import (
     Array,
     ConeProgram,
@@ -18,6 +18,7 @@ from wpmec_pyomo.backends._program import (
     Outcome,
 )
 from wpmec_pyomo.backends._recentring import row_map
+from wpmec_pyomo.backends._scs_interrupts import pass_on_scs_interrupt
 from wpmec_pyomo.backends._streams import muted
 
 Iterate = dict[str, Any]

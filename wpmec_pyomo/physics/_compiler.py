@@ -14,6 +14,7 @@ import numba
 from numba.core import event
 from numba.extending import overload, register_jitable
 
+from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.physics import _scalar
 
 logger = logging.getLogger("wpmec_pyomo")
@@ -47,6 +48,20 @@ class _FirstCompile(event.Listener):
         pass
 
 
+class _BetweenPasses(event.Listener):
+    """LLVM's callbacks would drop Ctrl-C, so it is held until the compiler's next pass."""
+
+    def __init__(self, interrupt: HeldInterrupt) -> None:
+        self.interrupt, self.thread = interrupt, threading.get_ident()
+
+    def on_start(self, _: object) -> None:
+        if threading.get_ident() == self.thread:
+            self.interrupt.check()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
 def compiled(function: Callable[..., Any], example: tuple[Any, ...], may_compile: bool) -> Any:
     """The function for arguments like these, or None if it is not cached and may not compile."""
     with _ONE_AT_A_TIME, warnings.catch_warnings():
@@ -55,7 +70,11 @@ def compiled(function: Callable[..., Any], example: tuple[Any, ...], may_compile
         signature = tuple(map(numba.typeof, example))
         dispatcher = _dispatcher(function)
         try:
-            with event.install_listener("numba:compile", _FirstCompile(may_compile)):
+            with (
+                HeldInterrupt() as interrupt,
+                event.install_listener("numba:run_pass", _BetweenPasses(interrupt)),
+                event.install_listener("numba:compile", _FirstCompile(may_compile)),
+            ):
                 dispatcher.compile(signature)
         except _NotCachedError:
             return None

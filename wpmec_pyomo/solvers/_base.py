@@ -21,7 +21,7 @@ from pyomo.opt import (
     TerminationCondition,
 )
 
-from wpmec_pyomo.backends._interrupts import HeldInterrupt
+from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
 from wpmec_pyomo.cones._guard import ConeGuard
 from wpmec_pyomo.solvers._model_parts import outer_blocks

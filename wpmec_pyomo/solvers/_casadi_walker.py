@@ -11,7 +11,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as ex
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
-from wpmec_pyomo.backends._interrupts import HeldInterrupt
+from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.solvers._model_parts import ModelParts, UnsupportedModelError
 
 _FUNCTIONS = {"abs": casadi.fabs} | {

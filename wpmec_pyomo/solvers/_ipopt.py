@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.common.errors import ApplicationError
 from pyomo.opt import SolverFactory
 
-from wpmec_pyomo.backends._interrupts import HeldInterrupt
+from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import Controls
 from wpmec_pyomo.solvers._base import Answer, PluginSolver, version_numbers
 from wpmec_pyomo.solvers._ipopt_discovery import EMBEDDED, ROUTES, Executable, describe, find_ipopt

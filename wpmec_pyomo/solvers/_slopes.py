@@ -10,8 +10,8 @@ import casadi
 import numpy as np
 from scipy.sparse import csr_array
 
+from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._balance import ORDINARY
-from wpmec_pyomo.backends._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import Affine, Array, Block, Kind, combination
 
 

@@ -10,7 +10,7 @@ import casadi
 import numpy as np
 from pyomo.core.expr import replace_expressions, value
 
-from wpmec_pyomo.backends._interrupts import HeldInterrupt
+from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._passes import Pass, Zoom, solve_in_passes
 from wpmec_pyomo.backends._problem import has_small_data
 from wpmec_pyomo.backends._program import Array, Block, ConeResult, Controls, Outcome
