@@ -43,6 +43,16 @@ def test_the_interpreter_gives_the_compilers_digits(monkeypatch, name, scheme):
     assert numbers(wp.solve(case_scenario(name), scheme=scheme)) == numbers(compiled)
 
 
+@pytest.mark.parametrize("count", [0, 1, 5, 4097, 20_000])
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_batches_cover_the_draws_and_load_threads_evenly(count, threads):
+    parts = [range(count)[rows] for rows in _fast.batches(count, (4, 4), threads)]
+    assert [row for part in parts for row in part] == list(range(count))
+    assert max(map(len, parts)) <= _fast.batch_length(4, 4)
+    loads = [sum(map(len, parts[first::threads])) for first in range(threads)]
+    assert max(loads) - min(loads) <= 1 + count / 100
+
+
 def test_threads_change_no_digit():
     random = np.random.default_rng(0)
     template = with_limits(wp.load_scenario(), random)

@@ -39,6 +39,13 @@ def batch_length(nodes: int, antennas: int) -> int:
     return max(1, _WORK_PER_BATCH // (nodes * max(nodes, antennas) * (min(nodes, antennas) + 4)))
 
 
+def batches(count: int, shape: tuple[int, ...], threads: int) -> list[slice]:
+    """At least one. Threads get several each, of one length, so that they finish together."""
+    rounds = math.ceil(count / (batch_length(*shape) * threads)) * (1 if threads == 1 else 3)
+    step = max(math.ceil(count / max(rounds * threads, 1)), 1)
+    return [slice(first, first + step) for first in range(0, max(count, 1), step)]
+
+
 def in_threads(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> Iterator[Result]:
@@ -66,10 +73,9 @@ def solve_many(
     for index, scenario in enumerate(scenarios):
         by_shape.setdefault(scenario.energy_channels.shape, []).append(index)
     parts = [
-        indices[first : first + length]
+        indices[rows]
         for shape, indices in by_shape.items()
-        for length in [min(batch_length(*shape), -(-len(indices) // threads))]
-        for first in range(0, len(indices), length)
+        for rows in batches(len(indices), shape, threads)
     ]
     solved = in_threads(
         lambda part: _solve_alike([scenarios[index] for index in part], settings), parts, threads

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.dual._fast import batch_length, in_threads, solve_batch
+from wpmec_pyomo.dual._fast import batches, in_threads, solve_batch
 from wpmec_pyomo.physics._allocation import numeric_array
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import JOINT
@@ -98,8 +98,7 @@ def over_batches(
 ) -> Columns:
     """Join a function's columns over batches of the draws. A bad draw's status is "failed"."""
     template, threads = Batch.of(scenario, scheme=scheme), read_threads(threads)
-    step = max(min(batch_length(*channels.shape[1:]), -(-len(channels) // threads)), 1)
-    parts = [slice(first, first + step) for first in range(0, max(len(channels), 1), step)]
+    parts = batches(len(channels), channels.shape[1:], threads)
 
     def run(rows: slice) -> tuple[Array, Columns]:
         part = np.array(channels[rows], complex, order="C"), np.array(gains[rows], float, order="C")
