@@ -42,7 +42,7 @@ class _FirstCompile(event.Listener):
         if not self.may_compile:
             raise _NotCachedError
         self.started = True
-        logger.warning("Compiling the fast solver. It takes about half a minute, once.")
+        logger.warning("Compiling the fast solver. It takes about a minute, once.")
 
     def on_end(self, _: object) -> None:
         pass

@@ -84,7 +84,7 @@ def _library_row_products(left: Array, right: Array, out: Array) -> float:
     return 0.0
 
 
-@scalar
+@inlined
 def row_dot(a: Array, i: int, b: Array, j: int) -> float:
     """The real part of the inner product of two rows."""
     total = 0.0
@@ -93,7 +93,7 @@ def row_dot(a: Array, i: int, b: Array, j: int) -> float:
     return total
 
 
-@scalar
+@inlined
 def inner(a: Array, b: Array) -> float:
     """Re tr(Aᴴ B)."""
     total = 0.0
@@ -102,7 +102,7 @@ def inner(a: Array, b: Array) -> float:
     return total
 
 
-@scalar
+@inlined
 def trace(matrix: Array) -> float:
     total = 0.0
     for i in range(len(matrix)):
@@ -117,7 +117,7 @@ def copy(matrix: Array, out: Array) -> None:
             out[i, j] = matrix[i, j]
 
 
-@scalar
+@inlined
 def add_scaled(matrix: Array, step: float, change: Array) -> None:
     for i in range(len(matrix)):
         for j in range(matrix.shape[1]):

@@ -10,7 +10,7 @@ import math
 
 from wpmec_pyomo.physics import _stages as st
 from wpmec_pyomo.physics._problem import Problem, works
-from wpmec_pyomo.physics._scalar import EPSILON, Record, exp, log, records, scalar
+from wpmec_pyomo.physics._scalar import EPSILON, Record, exp, inlined, log, records, scalar
 from wpmec_pyomo.physics._stages import COMPUTE, DOWNLOAD, OFFLOAD
 from wpmec_pyomo.scenario._values import Array
 
@@ -104,7 +104,7 @@ def _predicted(own: Record, user_price: float) -> tuple[float, float, float, flo
     )
 
 
-@scalar
+@inlined
 def _with_shared_time(chain: Array, user: Record, own: Record, barrier: float) -> float:
     """The unknown is the rent μ, less the τ that pays for the time left over."""
     user_price, price = user["price"], own["price"]
@@ -158,7 +158,7 @@ def _with_shared_time(chain: Array, user: Record, own: Record, barrier: float) -
     return rent + root * change
 
 
-@scalar
+@inlined
 def _with_fixed_slots(chain: Array, user: Record, own: Record, barrier: float) -> float:
     """The unknown is the load, divided by the share of its cap that it leaves."""
     top, margin = math.inf, 1.0
@@ -206,7 +206,7 @@ def _stays_curved(chain: Array, load: float, growth: float) -> bool:
     return True
 
 
-@scalar
+@inlined
 def _priced(stage: Record, price: float, load: float) -> tuple[float, float, float, float]:
     """A stage's cost and its slope in log ℓ; its marginal cost above the floor, and that slope."""
     if not st.is_present(stage):

@@ -28,7 +28,7 @@ def scalar(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Likewise for one whose loops the compiler unrolls wherever it is given a constant size."""
+    """Likewise for one that is copied into its callers: faster to run, and slower to compile."""
     INLINED.append(function)
     return function
 

@@ -9,7 +9,18 @@ switches off, so below that rate its mean power is linear. A stage that costs no
 
 import math
 
-from wpmec_pyomo.physics._scalar import Record, cbrt, exp, expm1, log, log1p, records, scalar, sqrt
+from wpmec_pyomo.physics._scalar import (
+    Record,
+    cbrt,
+    exp,
+    expm1,
+    inlined,
+    log,
+    log1p,
+    records,
+    scalar,
+    sqrt,
+)
 
 OFFLOAD, COMPUTE, DOWNLOAD = range(3)
 STAGE = records(
@@ -119,7 +130,7 @@ def rate_at_slope(stage: Record, rise: float) -> float:
     return min(stage["thrifty"] + log1p(rise / stage["floor"]) / stage["nats"], stage["top"])
 
 
-@scalar
+@inlined
 def cheapest_bit(
     stage: Record, price: float, rent: float, guess: float
 ) -> tuple[float, float, float]:
@@ -161,7 +172,7 @@ def _small_growth(x: float) -> float:
     return x + square * (1 / 2 + x * (1 / 6) + square * tail)
 
 
-@scalar
+@inlined
 def _exponent(z: float, x: float) -> tuple[float, float]:
     """The root of (x − 1)eˣ + 1 = z, and eˣ − 1 there, by Halley's method from a guess or 0.
 

@@ -21,11 +21,11 @@ from wpmec_pyomo.dual._kernel._workspace import (
     Workspace,
 )
 from wpmec_pyomo.physics import _matrices as mx
-from wpmec_pyomo.physics._scalar import scalar
+from wpmec_pyomo.physics._scalar import inlined
 from wpmec_pyomo.scenario._values import Array
 
 
-@scalar
+@inlined
 def slack_matrix(work: Workspace, prices: Array, shift: float, out: Array) -> None:
     """shift·I − Σ step_k y_k u_k u_kᴴ."""
     directions, weighted = work.columns[0], work.columns[1]
@@ -40,7 +40,7 @@ def slack_matrix(work: Workspace, prices: Array, shift: float, out: Array) -> No
         out[i, i] = out[i, i].real + shift
 
 
-@scalar
+@inlined
 def receive(work: Workspace, prices: Array, matrix: Array, product: Array) -> None:
     """Put u_kᴴ·matrix·u_k in the workspace's vector, and the rows uᴴ·matrix in `product`."""
     mx.row_products(work.rows[U], matrix, product)
@@ -49,7 +49,7 @@ def receive(work: Workspace, prices: Array, matrix: Array, product: Array) -> No
         work.vector[p] = mx.row_dot(work.rows[U], k, product, k) if beamed else 0.0
 
 
-@scalar
+@inlined
 def aim(work: Workspace, prices: Array, barrier: float, correction: float) -> None:
     """Aim at Q S = τI and y z = τ, less a share of the last direction's second-order error."""
     squares = work.squares
@@ -69,7 +69,7 @@ def aim(work: Workspace, prices: Array, barrier: float, correction: float) -> No
         work.vector[p] = work.vector[p] if barrier > 0 else 0.0
 
 
-@scalar
+@inlined
 def direction(work: Workspace, prices: Array, barrier_change: float) -> float:
     """The HKM direction towards the targets that `aim` has just set. Returns its decrement."""
     squares, vector, last = work.squares, work.vector, len(prices)
@@ -95,7 +95,7 @@ def direction(work: Workspace, prices: Array, barrier_change: float) -> float:
     return decrement
 
 
-@scalar
+@inlined
 def price_reach(work: Workspace, prices: Array, reach: float, cut: float) -> float:
     """How far the prices can go before they meet their cones' edge, up to `reach`.
 
@@ -107,7 +107,7 @@ def price_reach(work: Workspace, prices: Array, reach: float, cut: float) -> flo
     return _matrix_reach(work, work.squares[SLACK], work.squares[SLACK_STEP], reach, cut)
 
 
-@scalar
+@inlined
 def multiplier_reach(work: Workspace, prices: Array, reach: float, cut: float) -> float:
     for p in range(len(prices)):
         if reach * prices[p]["spare_step"] < -prices[p]["spare"]:
@@ -115,7 +115,7 @@ def multiplier_reach(work: Workspace, prices: Array, reach: float, cut: float) -
     return _matrix_reach(work, work.squares[Q], work.squares[Q_STEP], reach, cut)
 
 
-@scalar
+@inlined
 def _matrix_reach(work: Workspace, matrix: Array, change: Array, reach: float, cut: float) -> float:
     """A failed Cholesky factorisation is far cheaper than the eigenvalue that it stands for."""
     while not mx.cholesky(matrix, reach, change, work.squares[SCRATCH]):
@@ -126,7 +126,7 @@ def _matrix_reach(work: Workspace, matrix: Array, change: Array, reach: float, c
     return reach
 
 
-@scalar
+@inlined
 def complementarity(work: Workspace, prices: Array, length: float) -> float:
     """tr(Q S) + y·z after a step of this length."""
     squares, total = work.squares, 0.0
@@ -143,7 +143,7 @@ def complementarity(work: Workspace, prices: Array, length: float) -> float:
     return total
 
 
-@scalar
+@inlined
 def mismatch(work: Workspace, prices: Array, length: float) -> float:
     """Put priced supply less demand after a step in the vector. Returns the sum of sizes."""
     total = 0.0

@@ -17,7 +17,7 @@ from wpmec_pyomo.dual._kernel._workspace import (
 )
 from wpmec_pyomo.physics import _matrices as mx
 from wpmec_pyomo.physics._problem import Problem
-from wpmec_pyomo.physics._scalar import scalar
+from wpmec_pyomo.physics._scalar import inlined, scalar
 from wpmec_pyomo.proof._smooth_dual import evaluate
 from wpmec_pyomo.scenario._values import Array
 
@@ -68,13 +68,14 @@ def careful_step(
     The Newton matrix is positive definite, so the direction descends, and the search ends where
     the slope has lost half its size but not its sign. So the prices converge for each τ.
     """
-    nw.aim(work, prices, barrier, 0.0)
-    decrement = nw.direction(work, prices, 0.0)
-    if decrement < barrier and barrier > least:
-        goal = max(barrier / 5, least)
+    goal = barrier
+    while True:
         nw.aim(work, prices, goal, 0.0)
         decrement = nw.direction(work, prices, goal - barrier)
-        barrier = goal
+        if not (goal == barrier and decrement < barrier and barrier > least):
+            break
+        goal = max(barrier / 5, least)
+    barrier = goal
     power_step = work.vector[len(prices)]
     length = high = 0.95 * nw.price_reach(work, prices, 1 / 0.95, _FINE)
     low = 0.0
@@ -105,14 +106,14 @@ def _slope(work: Workspace, prices: Array, length: float, barrier: float) -> flo
     return slope
 
 
-@scalar
+@inlined
 def _try(problem: Problem, work: Workspace, prices: Array, length: float, barrier: float) -> float:
     for p in range(len(prices)):
         prices[p]["trial"] = prices[p]["value"] * (1 + length * prices[p]["step"])
     return evaluate(problem, work.responses, prices, barrier)
 
 
-@scalar
+@inlined
 def _advance(work: Workspace, prices: Array, length: float, multiplier_length: float) -> bool:
     """Move to the trial prices. False means that rounding has ended all progress."""
     squares = work.squares

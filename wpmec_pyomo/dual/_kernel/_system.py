@@ -16,7 +16,7 @@ from wpmec_pyomo.dual._kernel._workspace import (
     Workspace,
 )
 from wpmec_pyomo.physics import _matrices as mx
-from wpmec_pyomo.physics._scalar import interpreted, scalar, sqrt
+from wpmec_pyomo.physics._scalar import inlined, interpreted, scalar, sqrt
 from wpmec_pyomo.scenario._values import Array
 
 _GENERATOR, _COLUMN, _CORE = range(3)
@@ -35,7 +35,7 @@ def factor(work: Workspace, prices: Array) -> None:
         _factor_low_rank(work.system, prices)
 
 
-@scalar
+@inlined
 def energy_norm(work: Workspace, prices: Array) -> float:
     """vᵀM⁻¹v for the workspace's vector, which is left half solved."""
     vector, total, size = work.vector, 0.0, len(prices) + 1
@@ -51,7 +51,7 @@ def energy_norm(work: Workspace, prices: Array) -> float:
     return total
 
 
-@scalar
+@inlined
 def solve(work: Workspace, prices: Array) -> float:
     """Replace the workspace's vector v by M⁻¹v, and return vᵀM⁻¹v."""
     vector, norm = work.vector, energy_norm(work, prices)
