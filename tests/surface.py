@@ -9,22 +9,21 @@ from importlib import import_module
 import pyomo.environ as pyo
 
 import wpmec_pyomo as wp
+import wpmec_pyomo.plugins
 from wpmec_pyomo.cli._arguments import parser
+from wpmec_pyomo.cones._guard import ConeGuard
 
 MODULES = ("wpmec_pyomo", "wpmec_pyomo.cones", "wpmec_pyomo.dual", "wpmec_pyomo.plots")
-_SHARED = (
-    "nodes", "helpers", "bits", "slot", "total_bits", "harvested", "spent", "energy_budget",
-    "time_budget", "power_budget", "antenna_power", "dual", "scaling_factor",
-)  # fmt: skip
-COMPONENTS = {
-    "conic": (*_SHARED, "q_real", "q_imag", "q_semidefinite"),
-    "nlp": (*_SHARED, "v_real", "v_imag"),
+# With every limit, so that a model declares all that it can.
+_LIMITS = {
+    "max_cpu_frequency": 1e8,
+    "max_transmit_power": 1e-4,
+    "circuit_power": 1e-6,
+    "stored_energy": 1e-6,
+    "harvester": ["linear", "clipped", "rational", "rational"],
+    "saturation_power": [None, 1e-4, 1e-4, 1e-4],
+    "snr_gap": 2,
 }
-_DATA_FILE = (
-    "NODES", "ANTENNAS", "block_duration", "max_power", "bandwidth", "result_ratio", "link_gain",
-    "harvest_efficiency", "capacitance", "cycles_per_bit", "noise_power", "channel_real",
-    "channel_imag",
-)  # fmt: skip
 
 
 def parameters(function):
@@ -80,17 +79,29 @@ def components():
         indices = list(part) if part.ctype is pyo.Set or part.is_indexed() else None
         return [part.ctype.__name__, repr(indices)]
 
-    found = {}
-    for formulation, listed in COMPONENTS.items():
-        model = wp.build_model(wp.load_scenario(), formulation, basis="full")
-        found[formulation] = {name: describe(model.component(name)) for name in listed}
-    abstract = wp.abstract_model()
-    found["abstract"] = {name: abstract.component(name).ctype.__name__ for name in _DATA_FILE}
+    found, paper = {}, wp.load_scenario()
+    for formulation in ("conic", "nlp"):
+        for key, scenario in (("", paper), (" with limits", paper.replace(**_LIMITS))):
+            parts = wp.build_model(scenario, formulation, basis="full").component_objects()
+            found[formulation + key] = {p.name: describe(p) for p in parts if _is_public(p)}
+    parts = wp.abstract_model().component_objects()
+    found["abstract"] = {part.name: part.ctype.__name__ for part in parts}
     return found
 
 
+def _is_public(part):
+    return not part.local_name.startswith("_") and type(part) is not ConeGuard
+
+
+def plugins():
+    factories = {"solvers": pyo.SolverFactory, "transformations": pyo.TransformationFactory}
+    return {
+        kind: sorted(name for name in factory if name.startswith(("wpmec.", "scs", "clarabel")))
+        for kind, factory in factories.items()
+    }
+
+
 if __name__ == "__main__":
-    surface = {"names": names(), "commands": commands(), "components": components()}
-    for part, rows in surface.items():
-        for key, row in rows.items():
-            print(json.dumps([part, key, row]))
+    for part in (names, commands, components, plugins):
+        for key, row in part().items():
+            print(json.dumps([part.__name__, key, row]))

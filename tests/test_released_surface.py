@@ -3,12 +3,10 @@
 import json
 from importlib import import_module
 
-import pyomo.environ as pyo
 import pytest
 import surface
 from support import DATA
 
-import wpmec_pyomo.plugins  # noqa: F401
 from wpmec_pyomo.cli._arguments import parser
 
 ROWS = [
@@ -71,9 +69,10 @@ def test_commands_and_flags(command, flags):
 
 def test_model_components():
     now = surface.components()
-    assert all(now[kind] == old for kind, old in released("components"))
+    for kind, old in released("components"):
+        assert {name: now[kind].get(name) for name in old} == old
 
 
 def test_registered_plugins():
-    assert {"scs", "clarabel", "wpmec.ipopt"} <= set(pyo.SolverFactory)
-    assert {"wpmec.equal_time", "wpmec.local_only"} <= set(pyo.TransformationFactory)
+    now = surface.plugins()
+    assert all(set(old) <= set(now[kind]) for kind, old in released("plugins"))
