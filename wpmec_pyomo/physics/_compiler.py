@@ -20,7 +20,7 @@ from wpmec_pyomo.physics import _scalar
 logger = logging.getLogger("wpmec_pyomo")
 # No fused multiply-adds and no reordering, so that the digits are the interpreter's.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_SOURCES = ("physics/*.py", "proof/*.py", "dual/_kernel/*.py", "scenario/_scenario.py")
+_SOURCES = ("physics/*.py", "proof/*.py", "dual/_kernel/*.py")
 _ONE_AT_A_TIME = threading.RLock()
 _registered: set[Callable[..., Any]] = set()
 _loaded: list[Any] = []
