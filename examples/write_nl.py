@@ -11,7 +11,10 @@ path = Path(sys.argv[1] if len(sys.argv) > 1 else "wpmec.nl")
 model = wp.build_model(wp.load_scenario(), "nlp")
 # model.write(...) would leave the file in SI units, in which solvers get this problem wrong.
 with path.open("w", newline="\n") as stream:
-    written = NLWriter().write(model, stream, scale_model=True, linear_presolve=False)
+    # AMPL's library loses Jacobian entries of nested defined variables, so none is written.
+    written = NLWriter().write(
+        model, stream, scale_model=True, linear_presolve=False, export_defined_variables=False
+    )
 
 print(f"{path}: {len(written.variables)} variables, {len(written.constraints)} constraints")
 print(f"Multiply the solver's objective by {1 / written.scaling.objectives[0]:.10g} to get bits.")

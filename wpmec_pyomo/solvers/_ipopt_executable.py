@@ -19,6 +19,8 @@ from wpmec_pyomo.solvers._ipopt_options import with_limits
 from wpmec_pyomo.solvers._model_parts import READ_SUFFIXES
 from wpmec_pyomo.solvers._smooth_model import Scaled, SmoothModel
 
+# With nested named expressions as defined variables, AMPL's library loses Jacobian entries.
+_WRITER_OPTIONS = {"scale_model": True, "linear_presolve": False, "export_defined_variables": False}
 # AMPL's result codes: the hundreds give the kind, and Ipopt tells its limits apart by the rest.
 _OUTCOMES = {
     0: Outcome.OPTIMAL,
@@ -47,8 +49,7 @@ def solve(
     with tempfile.TemporaryDirectory(prefix="wpmec-ipopt-") as name:
         folder = Path(name)
         with (folder / "model.nl").open("w", newline="\n", encoding="utf-8") as stream:
-            stand_in = _stand_in(model, scaled)
-            written = NLWriter().write(stand_in, stream, scale_model=True, linear_presolve=False)
+            written = NLWriter().write(_stand_in(model, scaled), stream, **_WRITER_OPTIONS)
         (folder / "ipopt.opt").write_text(_option_lines(options), encoding="utf-8")
         libraries = {"AMPLFUNC": "\n".join(written.external_function_libraries)}
         extra = libraries if written.external_function_libraries else {}
