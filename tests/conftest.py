@@ -1,3 +1,4 @@
+import hashlib
 import os
 from typing import NamedTuple
 
@@ -13,6 +14,54 @@ settings.load_profile("seeded")
 
 # The machine's own Ipopt, display and core count must not change what is tested.
 os.environ.update(WPMEC_IPOPT="embedded", MPLBACKEND="Agg", OPENBLAS_NUM_THREADS="1")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--ipopt-executable",
+        action="store_true",
+        help="on an Ipopt executable, repeat the tests that called Ipopt in earlier runs",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--ipopt-executable"):
+        from wpmec_pyomo.solvers._ipopt import Ipopt
+
+        os.environ["WPMEC_IPOPT"] = "executable"
+        if not Ipopt().available(exception_flag=False):
+            raise pytest.UsageError("no Ipopt executable is in IDAES's folder or on PATH")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--ipopt-executable"):
+        # A test that calls Ipopt in another process is known only by its name.
+        items[:] = [
+            item
+            for item in items
+            if "ipopt" in item.nodeid or config.cache.get(ipopt_key(item.nodeid), False)
+        ]
+    else:
+        items[:] = [item for item in items if not item.get_closest_marker("ipopt_executable")]
+
+
+def ipopt_key(test):
+    return f"ipopt/{hashlib.sha256(test.encode()).hexdigest()}"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def note_the_tests_that_call_ipopt(pytestconfig):
+    from wpmec_pyomo.solvers._ipopt import Ipopt
+
+    def answer(*arguments, original=Ipopt.answer):
+        test = os.environ.get("PYTEST_CURRENT_TEST")
+        if test and hasattr(pytestconfig, "cache"):
+            pytestconfig.cache.set(ipopt_key(test.rpartition(" ")[0]), True)
+        return original(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Ipopt, "answer", answer)
+        yield
 
 
 def pytest_sessionstart(session):

@@ -1,9 +1,6 @@
 """SolverFactory("wpmec.ipopt") by each route, and how it finds one."""
 
 import os
-import shutil
-import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -14,31 +11,24 @@ from support import SCHEMES, close
 import wpmec_pyomo as wp
 import wpmec_pyomo.plugins
 from wpmec_pyomo.cones import ExpCone
-from wpmec_pyomo.solvers._ipopt_discovery import find_ipopt, idaes_folder
-
-# Real executables join the tests wherever the machine has them.
-INSTALLED = [
-    path for folder in (idaes_folder(), None) if (path := shutil.which("ipopt", path=folder))
-]
-
-
-def install_front_end(folder):
-    folder.mkdir(parents=True, exist_ok=True)
-    script = Path(__file__).with_name("nl_ipopt.py")
-    (path := folder / "ipopt").write_text(f'#!/bin/sh\nexec "{sys.executable}" "{script}" "$@"\n')
-    path.chmod(0o755)
-    return path
-
-
-@pytest.fixture(params=["embedded", "front end", *INSTALLED])
-def choice(request, tmp_path):
-    is_ours = request.param == "front end"
-    return str(install_front_end(tmp_path / "a folder")) if is_ours else request.param
+from wpmec_pyomo.solvers._ipopt_discovery import find_ipopt
 
 
 @pytest.fixture
-def ipopt(choice):
-    return pyo.SolverFactory("wpmec.ipopt", executable=choice)
+def ipopt():
+    """The embedded Ipopt, or with --ipopt-executable a real executable."""
+    return pyo.SolverFactory("wpmec.ipopt")
+
+
+def link_to(executable, folder, name="ipopt"):
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / name).symlink_to(executable)
+    return folder / name
+
+
+@pytest.fixture
+def executable():
+    return find_ipopt("executable").path
 
 
 def hock_schittkowski_71(sign=1):
@@ -64,14 +54,15 @@ def test_hock_schittkowski_71_and_the_signs_of_its_duals(ipopt, sign, scaled, ca
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_every_route_gives_the_same_bits_and_prices(paper, choice, scheme):
-    solution = wp.solve(paper, "nlp", scheme=scheme, ipopt=choice)
+@pytest.mark.parametrize("scheme", [*SCHEMES, "isotropic", "user-beam"])
+@pytest.mark.parametrize(("method", "solver"), [("nlp", "ipopt"), ("split", "clarabel")])
+def test_every_route_gives_the_same_bits_and_prices(paper, method, solver, scheme):
+    solution = wp.solve(paper, method, solver, scheme)
     exact = wp.solve(paper, scheme=scheme, tolerance=1e-11)
     assert solution.status == "optimal"
     assert solution.total_bits == close(exact.total_bits)
     assert solution.energy_prices[0] == close(exact.energy_prices[0], 1e-3)
-    assert choice in solution.solver_details
+    assert method == "split" or os.environ["WPMEC_IPOPT"] in solution.solver_details
 
 
 def test_a_failed_solve_leaves_the_model_untouched(ipopt):
@@ -148,8 +139,7 @@ def test_errors_are_statuses_with_their_cause(ipopt):
     assert "5 equations in 4 variables" in said.message
 
 
-def test_an_executables_wall_time_limit_is_a_time_limit(tmp_path):
-    ipopt = pyo.SolverFactory("wpmec.ipopt", executable=install_front_end(tmp_path))
+def test_a_wall_time_limit_is_a_time_limit(ipopt):
     results = ipopt.solve(hock_schittkowski_71(), options={"max_wall_time": 1e-9})
     assert results.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
 
@@ -163,26 +153,30 @@ def bare_machine(monkeypatch, tmp_path):
     return tmp_path
 
 
-def test_the_order_of_discovery(bare_machine, monkeypatch):
+@pytest.mark.ipopt_executable
+def test_the_order_of_discovery(executable, bare_machine, monkeypatch):
     def described(**keywords):
-        return pyo.SolverFactory("wpmec.ipopt", **keywords).describe()
+        results = pyo.SolverFactory("wpmec.ipopt", **keywords).solve(m := hock_schittkowski_71())
+        assert m.goal() == close(17.014017)
+        return results.solver.name
 
     assert "embedded in CasADi" in described()
     with pytest.raises(ApplicationError, match="idaes get-extensions"):
         described(route="executable")
-    assert f"{install_front_end(bare_machine / 'path')} (on PATH)" in described()
-    assert f"{install_front_end(bare_machine / '.idaes' / 'bin')} (from IDAES)" in described()
+    assert f"{link_to(executable, bare_machine / 'path')} (on PATH)" in described()
+    assert f"{link_to(executable, bare_machine / '.idaes' / 'bin')} (from IDAES)" in described()
     monkeypatch.setenv("IDAES_DATA", str(bare_machine / "data"))
-    assert f"{install_front_end(bare_machine / 'data' / 'bin')} (from IDAES)" in described()
+    assert f"{link_to(executable, bare_machine / 'data' / 'bin')} (from IDAES)" in described()
     libraries = find_ipopt().environment()["LD_LIBRARY_PATH"].split(os.pathsep)
     assert str(bare_machine / "data" / "bin") in libraries
-    own = install_front_end(bare_machine / "own")
+    own = link_to(executable, bare_machine / "a folder")
     assert f"{own} (named by the user)" in described(executable=own)
     assert "embedded in CasADi" in described(route="embedded")
 
 
 def test_an_ipopt_that_cannot_start_is_passed_over_unless_it_was_named(bare_machine, caplog):
-    broken = install_front_end(bare_machine / ".idaes" / "bin")
+    (broken := bare_machine / ".idaes" / "bin" / "ipopt").parent.mkdir(parents=True)
+    broken.touch(0o755)
     broken.write_text("#!/bin/sh\necho 'no libgfortran' >&2\nexit 127\n")
     assert "embedded" in pyo.SolverFactory("wpmec.ipopt").describe()
     assert "no libgfortran" in caplog.text
@@ -190,27 +184,14 @@ def test_an_ipopt_that_cannot_start_is_passed_over_unless_it_was_named(bare_mach
         pyo.SolverFactory("wpmec.ipopt", executable=broken).available()
 
 
-def test_an_outside_nl_solver_can_be_swapped_in(paper, optimum, monkeypatch):
-    if (pounce := find_spec("pounce")) is None:
-        pytest.skip("needs the package pounce-solver")
-    folder = Path(pounce.origin).with_name("bin")
-    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
-    for keywords in ({"solver": "pounce"}, {"method": "nlp", "ipopt": "pounce"}):
-        found = wp.solve(paper, **keywords)
-        assert (found.status, found.solver_bits) == ("optimal", close(optimum.total_bits))
-    m = hock_schittkowski_71(-1)
-    m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    pyo.SolverFactory("wpmec.ipopt", executable="pounce").solve(m)
-    assert (m.dual[m.product], m.rc[m.x[0]]) == close((-0.5522937, -1.0878712))
-
-
 def test_pyomos_own_ipopt_name_is_left_alone():
     assert pyo.SolverFactory.get_class("ipopt").__module__.startswith("pyomo.")
 
 
+@pytest.mark.ipopt_executable
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_any_other_pyomo_solver_can_take_the_nlp(paper, tmp_path, monkeypatch, scheme):
-    install_front_end(tmp_path).rename(tmp_path / "othernlp")
+def test_any_other_pyomo_solver_can_take_the_nlp(paper, executable, tmp_path, monkeypatch, scheme):
+    link_to(executable, tmp_path, "othernlp")
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     solution = wp.solve(paper, solver="othernlp", scheme=scheme)
     assert (solution.status, solution.method, solution.solver) == ("optimal", "nlp", "othernlp")

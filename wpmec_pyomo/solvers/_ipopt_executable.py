@@ -98,7 +98,9 @@ def _stand_in(model: SmoothModel, scaled: Scaled) -> Any:
     }
     for name, (parts, numbers) in suffixes.items():
         stand_in.add_component(name, suffix := Suffix(direction=Suffix.EXPORT))
-        suffix.update(pair for pair in zip(parts, numbers.tolist(), strict=True) if pair[1])
+        # Zeros are written too, since Ipopt takes 1 for the multipliers of a missing suffix.
+        if name == "scaling_factor" or scaled.multipliers.any():
+            suffix.update(zip(parts, numbers.tolist(), strict=True))
     for name, theirs in active_export_suffix_generator(model.parts.model):
         if name not in READ_SUFFIXES and not hasattr(stand_in, name):
             stand_in.add_component(name, Suffix(direction=Suffix.EXPORT, datatype=theirs.datatype))
