@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from support import close
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.scenario._complex_text import parse_complex
-from wpmec_pyomo.scenario._units import POWER, TIME, engineering, parse_quantity
+from wpmec_pyomo.scenario._units import POWER, TIME, engineering, parse_complex, parse_quantity
 
 PREFIXES = {"p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
 finite = st.floats(allow_nan=False, allow_infinity=False)

@@ -12,8 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._limits import MAX_TEXT_BYTES, require_at_most
+from wpmec_pyomo.scenario._errors import MAX_TEXT_BYTES, ScenarioError, require_at_most
 
 PathLike = str | os.PathLike[str]
 PARTIAL_SUFFIX = ".wpmec-partial"

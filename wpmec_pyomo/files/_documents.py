@@ -8,8 +8,7 @@ from typing import Any
 
 from wpmec_pyomo.files._disk import read_text
 from wpmec_pyomo.files._typing_hints import typing_advice
-from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError, shown
-from wpmec_pyomo.scenario._limits import MAX_NESTING
+from wpmec_pyomo.scenario._errors import MAX_NESTING, ScenarioError, TooLargeError, shown
 
 _TOO_DEEP = f"is nested more than the limit of {MAX_NESTING} levels deep"
 # tomllib needs memory that grows with the square of a dotted key's length.

@@ -20,8 +20,14 @@ from wpmec_pyomo.files._result_variables import (
 from wpmec_pyomo.files.arrays._containers import ARRAY, Item, complex_of
 from wpmec_pyomo.files.arrays._formats import array_format
 from wpmec_pyomo.results._format import check_result_version
-from wpmec_pyomo.scenario._errors import Mistakes, located
-from wpmec_pyomo.scenario._limits import MAX_ANTENNAS, MAX_DRAWS, MAX_HELPERS, require_at_most
+from wpmec_pyomo.scenario._errors import (
+    MAX_ANTENNAS,
+    MAX_DRAWS,
+    MAX_HELPERS,
+    Mistakes,
+    located,
+    require_at_most,
+)
 from wpmec_pyomo.scenario._values import Array
 
 _AXES = {CHANNELS: 3, GAINS: 2, "bits": 2, "slots": 3, "factor": 3, "covariance": 3}

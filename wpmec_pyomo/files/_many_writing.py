@@ -18,10 +18,12 @@ from numpy.lib import format as npy
 from wpmec_pyomo.files._disk import PathLike, replacing
 from wpmec_pyomo.files._result_variables import CHANNELS, DETAILS, GAINS
 from wpmec_pyomo.physics._allocation import numeric_array
-from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError, located
-from wpmec_pyomo.scenario._limits import (
+from wpmec_pyomo.scenario._errors import (
     MAX_ARRAY_ENTRIES,
     MAX_ARRAY_FILE_BYTES,
+    ScenarioError,
+    TooLargeError,
+    located,
 )
 from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.scenario._version import package_version

@@ -8,30 +8,48 @@ from typing import Any
 
 from wpmec_pyomo.files._scenarios import Tables
 from wpmec_pyomo.scenario import _values as values
-from wpmec_pyomo.scenario._description import DEVICE_KEYS, IDEAL_DEVICE, LIMIT_KEYS, SYSTEM_KEYS
-from wpmec_pyomo.scenario._errors import ScenarioError, located, shown, suggestion
-from wpmec_pyomo.scenario._limits import MAX_HELPERS, require_at_most
-from wpmec_pyomo.scenario._parsing import FADING_KEYS, FILE_TABLES
-from wpmec_pyomo.scenario._places import read_length
+from wpmec_pyomo.scenario._errors import (
+    MAX_HELPERS,
+    ScenarioError,
+    located,
+    require_at_most,
+    shown,
+    suggestion,
+)
+from wpmec_pyomo.scenario._keys import (
+    DEVICES,
+    FADING,
+    FIELDS,
+    FILE_TABLES,
+    HELPER,
+    KEYS,
+    LINEAR,
+    TOP,
+    USER,
+    Quantity,
+    keys_in,
+)
 from wpmec_pyomo.scenario._units import LENGTH, NOISE_DENSITY, PLAIN, Dimension, plain_signs
 
 Value = float | str
 TASK_BITS = "task.bits"
 _COUNTS = ("antennas", "helpers", "seed")
 _COORDINATES = ("x", "y", "radius")
-_DEVICE_KEYS = (*DEVICE_KEYS, *LIMIT_KEYS)
-_NODE_KEYS = (
-    *_DEVICE_KEYS, "transmitter_distance", "angle", *(f"position.{key}" for key in _COORDINATES),
-)  # fmt: skip
+_GEOMETRY = ("transmitter_distance", "angle", *(f"position.{key}" for key in _COORDINATES))
+
+
+def _fields_in(place: str) -> list[str]:
+    return [key for key in keys_in(place) if key in FIELDS]
+
+
 _PARAMETERS = (
-    *SYSTEM_KEYS,
-    "snr_gap",
+    *_fields_in(TOP),
     *_COUNTS,
     TASK_BITS,
-    *(f"fading.{key}" for key in FADING_KEYS),
-    *(f"devices.{key}" for key in _DEVICE_KEYS),
-    *(f"user.{key}" for key in _NODE_KEYS),
-    *(f"helpers.{key}" for key in (*_NODE_KEYS, "user_distance", "link_gain")),
+    *(f"fading.{key}" for key in keys_in(FADING)),
+    *(f"devices.{key}" for key in _fields_in(DEVICES)),
+    *(f"user.{key}" for key in (*_fields_in(USER), *_GEOMETRY)),
+    *(f"helpers.{key}" for key in (*_fields_in(HELPER), *_GEOMETRY, "user_distance", "link_gain")),
     *(f"{table}.gain" for table in FILE_TABLES),
 )
 
@@ -51,18 +69,17 @@ def read_value(parameter: str, given: object, bandwidth: float = 1.0) -> Value:
     if parameter in _COUNTS:
         return values.read_count(given, least=int(parameter == "antennas"))
     if key in _COORDINATES:
-        return read_length(given)
-    if key == "harvester":
-        return values.read_harvester(given)
-    if IDEAL_DEVICE.get(key) == math.inf and (given is None or str(given) == "inf"):
+        return values.read_length(given)
+    if KEYS[key].default == math.inf and (given is None or str(given) == "inf"):
         return math.inf
-    return values.read_quantity(key, given, bandwidth)
+    return KEYS[key].read(given, bandwidth)
 
 
 def _dimension(parameter: str) -> Dimension:
-    if (key := parameter.rpartition(".")[2]) in values.QUANTITIES:
-        return values.QUANTITIES[key].dimension
-    return LENGTH if key in _COORDINATES else PLAIN
+    name = parameter.rpartition(".")[2]
+    if name in KEYS and isinstance(kind := KEYS[name].kind, Quantity):
+        return kind.dimension
+    return LENGTH if name in _COORDINATES else PLAIN
 
 
 def si_unit(parameter: str) -> str:
@@ -142,7 +159,7 @@ def _with(table: Any, path: list[str], given: object) -> object:
     key, gone = path[0], [path[0]]
     if key == "position":
         given = _moved(_keyed(table).get(key), path[1], given)
-    elif key == "harvester" and values.read_harvester(given) == values.LINEAR:
+    elif key == "harvester" and KEYS[key].read(given) == LINEAR:
         gone.append("saturation_power")  # The other curves need it.
     return {k: v for k, v in table.items() if values.plain_key(k) not in gone} | {key: given}
 

@@ -35,8 +35,7 @@ from wpmec_pyomo.results._format import (
     strict_json,
 )
 from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError, located
-from wpmec_pyomo.scenario._limits import MAX_TEXT_BYTES
+from wpmec_pyomo.scenario._errors import MAX_TEXT_BYTES, ScenarioError, TooLargeError, located
 from wpmec_pyomo.scenario._scenario import Scenario
 
 _JSON_BYTES_PER_PAIR = 54

@@ -14,11 +14,17 @@ from wpmec_pyomo.files._jsonencode import normalised, warn_of_bare_pairs
 from wpmec_pyomo.files.channels._handing_out import ChannelFiles
 from wpmec_pyomo.scenario import _scenario
 from wpmec_pyomo.scenario._description import Description
-from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located
-from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, MAX_DRAWS, require_at_most
-from wpmec_pyomo.scenario._parsing import TOP_KEYS, parse_description
-from wpmec_pyomo.scenario._scenario import Scenario
-from wpmec_pyomo.scenario._task import Task, read_task
+from wpmec_pyomo.scenario._errors import (
+    MAX_ARRAY_ENTRIES,
+    MAX_DRAWS,
+    Mistakes,
+    ScenarioError,
+    located,
+    require_at_most,
+)
+from wpmec_pyomo.scenario._keys import TOP_LEVEL
+from wpmec_pyomo.scenario._parsing import parse_description
+from wpmec_pyomo.scenario._scenario import Scenario, Task, read_task
 from wpmec_pyomo.scenario._values import read_count, read_table
 
 Source = PathLike | Mapping[str, Any] | None
@@ -89,7 +95,7 @@ class ScenarioDocument:
     ) -> Description:
         """The two functions may change the top table, which is a copy."""
         mistakes = Mistakes()
-        top = read_table(self.tables, "", TOP_KEYS, mistakes)
+        top = read_table(self.tables, "", TOP_LEVEL, mistakes)
         if seed is not None:
             top["seed"] = seed
         if before_files:
@@ -109,7 +115,7 @@ class ScenarioDocument:
             return _scenario.draw(self.describe(seed=seed), range(draw, draw + 1))[0]
 
     def task(self) -> Task | None:
-        table = read_table(self.tables, "", TOP_KEYS, Mistakes()).get("task")
+        table = read_table(self.tables, "", TOP_LEVEL, Mistakes()).get("task")
         with located(self.label):
             return None if table is None else read_task(table)
 

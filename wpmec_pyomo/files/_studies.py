@@ -14,10 +14,17 @@ from wpmec_pyomo.physics._schemes import PAPER_SCHEMES, SCHEME_NAMES, scheme_nam
 from wpmec_pyomo.results._settings import read_tolerance
 from wpmec_pyomo.scenario import _values as values
 from wpmec_pyomo.scenario._description import Description
-from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located, shown
-from wpmec_pyomo.scenario._limits import MAX_DRAWS, MAX_SWEEP_VALUES, require_at_most
-from wpmec_pyomo.scenario._parsing import FILE_TABLES, TOP_KEYS
-from wpmec_pyomo.scenario._task import Task, read_task
+from wpmec_pyomo.scenario._errors import (
+    MAX_DRAWS,
+    MAX_SWEEP_VALUES,
+    Mistakes,
+    ScenarioError,
+    located,
+    require_at_most,
+    shown,
+)
+from wpmec_pyomo.scenario._keys import FILE_TABLES, TOP_LEVEL
+from wpmec_pyomo.scenario._scenario import Task, read_task
 
 VALUE, CURVE = "value", "curve"
 _AXIS_KEYS = ("parameter", "values")
@@ -74,7 +81,7 @@ def load_study(source: Source, draws: int | None = None, seed: int | None = None
 
 def _study(document: ScenarioDocument, draws: int | None, seed: int | None) -> Study:
     mistakes = Mistakes()
-    top = values.read_table(document.tables, "", TOP_KEYS, Mistakes())
+    top = values.read_table(document.tables, "", TOP_LEVEL, Mistakes())
     table = values.read_table(top.get("sweep", {}), "sweep", _SWEEP_KEYS, mistakes)
     if draws is not None:
         table["draws"] = draws
@@ -152,7 +159,7 @@ def _point(
     changes = {stage: partial(change, is_before_files=flag) for stage, flag in stages.items()}
     describe = partial(document.describe, seed=seed, **changes)
     description = describe()
-    in_si, typed, top = {}, {}, values.read_table(document.tables, "", TOP_KEYS, Mistakes())
+    in_si, typed, top = {}, {}, values.read_table(document.tables, "", TOP_LEVEL, Mistakes())
     for column, (parameter, _, unit) in axes.items():
         in_si[column] = parameters.read_value(parameter, chosen[column], description.bandwidth)
         typed[column] = parameters.in_unit(parameter, in_si[column], unit, description.bandwidth)

@@ -1,28 +1,19 @@
 """A checked description of a scenario, from which any fading draw can be made."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, make_dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._fading import Fading, node_uniforms, place_uniforms
-from wpmec_pyomo.scenario._places import Position, Ring
-from wpmec_pyomo.scenario._values import LINEAR, Array
+from wpmec_pyomo.scenario._keys import DEVICES, FIELDS, HELPER, KEYS, TOP, USER, keys_in
+from wpmec_pyomo.scenario._propagation import Fading, Ring, node_uniforms, position_uniforms
+from wpmec_pyomo.scenario._values import Array
 
-SYSTEM_KEYS = ("block_duration", "max_power", "bandwidth", "result_ratio")
-DEVICE_KEYS = ("harvest_efficiency", "capacitance", "cycles_per_bit", "noise_power")
-IDEAL_DEVICE: dict[str, Any] = {
-    "max_cpu_frequency": math.inf,
-    "max_transmit_power": math.inf,
-    "circuit_power": 0.0,
-    "stored_energy": 0.0,
-    "harvester": LINEAR,
-    "saturation_power": math.inf,
-}
-"""A node's optional keys, at the values that give the paper's device."""
-LIMIT_KEYS = tuple(IDEAL_DEVICE)
+SYSTEM_KEYS = tuple(k for k in keys_in(TOP) if k in FIELDS and not KEYS[k].default)  # TRANSITIONAL
+DEVICE_KEYS = tuple(k for k in keys_in(DEVICES) if KEYS[k].default is None)  # TRANSITIONAL
+LIMIT_KEYS = tuple(k for k in keys_in(DEVICES) if k not in DEVICE_KEYS)  # TRANSITIONAL
+IDEAL_DEVICE = {k: KEYS[k].default for k in LIMIT_KEYS}  # TRANSITIONAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,40 +33,37 @@ class Recording:
         return self.values[start:stop]
 
 
-@dataclass(frozen=True, eq=False)
-class Node:
-    """A key at its default is None, so that a stored study's fingerprint leaves it out."""
+def _dataclass_of(*names: str) -> Any:
+    """A frozen dataclass with these attributes, in the order in which the formats brought them.
 
-    harvest_efficiency: float
-    capacitance: float
-    cycles_per_bit: float
-    noise_power: float
-    name: str | None = None
-    energy_channel: Array | Recording | None = None
-    transmitter_distance: float | None = None
-    angle: float | None = None
-    link_gain: float | Recording | None = None
-    user_distance: float | None = None
-    max_cpu_frequency: float | None = None
-    max_transmit_power: float | None = None
-    circuit_power: float | None = None
-    stored_energy: float | None = None
-    harvester: str | None = None
-    saturation_power: float | None = None
-    position: Position | None = None
+    A study's record and fingerprint are made of the attributes that are not None. A field at its
+    default is left None, so that stored studies still match after a release adds a key.
+    """
+    ordered = sorted(names, key=lambda name: KEYS[name].since if name in KEYS else 1)
+    return make_dataclass("Keys", [(name, Any, None) for name in ordered], frozen=True, eq=False)
 
 
-@dataclass(frozen=True, eq=False)
-class Description:
-    block_duration: float
-    max_power: float
-    bandwidth: float
-    result_ratio: float
+_NodeKeys: Any = _dataclass_of(*keys_in(USER, HELPER))
+_TopKeys: Any = _dataclass_of(
+    *(k for k in keys_in(TOP) if k != "format_version"), "fading", "nodes"
+)
+
+
+class Node(_NodeKeys):
+    """An attribute for each key of a node. A channel or link gain may be a `Recording`."""
+
+
+class Description(_TopKeys):
+    """An attribute for each top-level key, with the fading and the nodes, users first."""
+
     antennas: int
     seed: int
     fading: Fading
     nodes: tuple[Node, ...]
-    snr_gap: float | None = None
+
+    @property
+    def users(self) -> int:
+        return 1
 
     @property
     def recorded_draws(self) -> int | None:
@@ -92,27 +80,29 @@ class Description:
         """Energy channels (draws × nodes × antennas) and link gains (draws × helpers)."""
         channels = np.empty((len(draws), len(self.nodes), self.antennas), complex)
         gains = np.zeros((len(draws), len(self.nodes)))
-        user = self._place(0, draws, 0j)
+        user = self._point(0, draws, 0j)
         for k, node in enumerate(self.nodes):
-            place = self._place(k, draws, user) if k else user
-            if node.energy_channel is None or (k and node.link_gain is None):
+            is_helper = k >= self.users
+            point = self._point(k, draws, user) if k else user
+            if node.energy_channel is None or (is_helper and node.link_gain is None):
                 uniforms = node_uniforms(self.seed, k, self.antennas, draws)
             if node.energy_channel is None:
-                distance = node.transmitter_distance or np.abs(place)
-                angle = node.angle if place is None else np.angle(place)
+                distance = node.transmitter_distance or np.abs(point)
+                angle = node.angle if point is None else np.angle(point)
                 channels[:, k] = self.fading.energy_channels(uniforms, distance, angle)
             else:
                 channels[:, k] = _given(node.energy_channel, draws)
             if node.link_gain is not None:
                 gains[:, k] = _given(node.link_gain, draws)
-            elif k:
-                distance = node.user_distance or np.abs(place - user)
+            elif is_helper:
+                distance = node.user_distance or np.abs(point - user)
                 gains[:, k] = self.fading.link_gains(uniforms, distance)
-        return channels, np.ascontiguousarray(gains[:, 1:])
+        return channels, np.ascontiguousarray(gains[:, self.users :])
 
-    def _place(self, k: int, draws: range, user: Any) -> Any:
+    def _point(self, k: int, draws: range, user: Any) -> Any:
+        """Where node k stands: one point, one for each draw, or None if it has no position."""
         if isinstance(position := self.nodes[k].position, Ring):
-            return position.places(place_uniforms(self.seed, k, draws), user)
+            return position.points(position_uniforms(self.seed, k, draws), user)
         return position
 
     def only(self, draws: range) -> "Description":
@@ -121,7 +111,7 @@ class Description:
             replace(
                 node,
                 **{
-                    key: Recording(given.select(draws), draws.start)  # type: ignore[arg-type]
+                    key: Recording(given.select(draws), draws.start)
                     for key, given in vars(node).items()
                     if isinstance(given, Recording)
                 },

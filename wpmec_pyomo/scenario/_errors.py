@@ -1,34 +1,62 @@
-"""The errors that bad input raises, and a way to report several at once."""
+"""The limits on input, the errors that bad input raises, and how several are reported at once."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+# Well above real use. They turn a runaway allocation into a message.
+MAX_ANTENNAS = 4096
+MAX_HELPERS = 1000
+MAX_DRAWS = 100_000_000
+MAX_SWEEP_VALUES = 10_000
+MAX_NESTING = 32
+MAX_ARRAY_ENTRIES = 50_000_000
+MAX_TEXT_BYTES = 256 * 2**20
+MAX_ARRAY_FILE_BYTES = 2**30
+
+# Products of several such values stay within double precision.
+SMALLEST_MAGNITUDE = 1e-50
+LARGEST_MAGNITUDE = 1e20
+
 
 class ScenarioError(ValueError):
-    """Bad input. The message names the key and the cause, one mistake to a line."""
+    """Bad input: a scenario, a file or an argument that cannot be used.
+
+    The message names the key and the cause, with one mistake on each line.
+
+    See Also
+    --------
+    TooLargeError : The subclass for input that is valid but too large.
+    """
 
 
 class TooLargeError(ScenarioError):
-    """The input is past a stated limit of the package or of one method."""
+    """The input is past a stated limit of the package or of one method.
+
+    The message gives the size and the limit. It is raised before the memory is allocated.
+
+    See Also
+    --------
+    ScenarioError : The base class, which catches all bad input.
+    """
 
 
 class Mistakes:
-    """Collects the errors of one input, so that a user can mend them all in one go."""
+    """Collects the errors of one input, so that a user can correct them all in one go."""
 
     def __init__(self) -> None:
         self._errors: list[ScenarioError] = []
 
-    def add(self, message: str) -> None:
-        self._errors.append(ScenarioError(message))
+    def add(self, *messages: str) -> None:
+        self._errors.extend(map(ScenarioError, messages))
 
     @contextmanager
     def at(self, where: object = "") -> Iterator[None]:
-        """Note an error of the block instead of raising it."""
+        """Collect an error of the block, prefixed with `where`, instead of raising it."""
         try:
             yield
         except ScenarioError as error:
-            self._errors.append(_placed(error, where))
+            self._errors.append(_prefixed(error, where))
 
     def raise_any(self) -> None:
         if self._errors:
@@ -43,10 +71,10 @@ def located(where: object) -> Iterator[None]:
     try:
         yield
     except ScenarioError as error:
-        raise _placed(error, where) from None
+        raise _prefixed(error, where) from None
 
 
-def _placed(error: ScenarioError, where: object) -> ScenarioError:
+def _prefixed(error: ScenarioError, where: object) -> ScenarioError:
     if not where:
         return error
     return type(error)("\n".join(f"{where}: {line}" for line in str(error).splitlines()))
@@ -69,3 +97,8 @@ def require_choice(what: str, word: object, choices: Iterable[str]) -> str:
     if not isinstance(word, str) or word not in names:
         raise ScenarioError(f"unknown {what} {shown(word)}; choose from {', '.join(names)}")
     return word
+
+
+def require_at_most(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise TooLargeError(f"{count:,} {what} is past the limit of {limit:,}")

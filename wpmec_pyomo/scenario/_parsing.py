@@ -1,49 +1,43 @@
 """From the tables of a scenario file to a checked description, with all mistakes at once."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from wpmec_pyomo.scenario import _values as values
-from wpmec_pyomo.scenario._description import (
-    DEVICE_KEYS,
-    IDEAL_DEVICE,
-    LIMIT_KEYS,
-    SYSTEM_KEYS,
-    Description,
-    Node,
-    Recording,
-)
-from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, shown
-from wpmec_pyomo.scenario._fading import Fading
-from wpmec_pyomo.scenario._limits import (
-    MAX_ANTENNAS,
+from wpmec_pyomo.scenario._description import Description, Node, Recording
+from wpmec_pyomo.scenario._errors import (
+    LARGEST_MAGNITUDE,
     MAX_HELPERS,
+    SMALLEST_MAGNITUDE,
+    Mistakes,
+    ScenarioError,
     require_at_most,
+    shown,
 )
-from wpmec_pyomo.scenario._paths import gain_mistakes, path_mistakes
-from wpmec_pyomo.scenario._places import read_position
+from wpmec_pyomo.scenario._keys import (
+    DEVICES,
+    FADING,
+    FIELDS,
+    FILE_TABLES,
+    HELPER,
+    KEYS,
+    LINEAR,
+    TOP,
+    TOP_LEVEL,
+    USER,
+    Key,
+    check_format_version,  # noqa: F401  # TRANSITIONAL
+    keys_in,
+)
+from wpmec_pyomo.scenario._propagation import Fading, Ring, max_distance
 
-FORMAT_VERSION = 2
-FADING_KEYS = ("reference_gain", "exponent", "rician_factor")
-_PLACE_KEYS = ("position", "transmitter_distance", "angle")
-USER_KEYS = (*DEVICE_KEYS, *LIMIT_KEYS, "name", "energy_channel", *_PLACE_KEYS)
-HELPER_KEYS = (*USER_KEYS, "link_gain", "user_distance")
-FILE_TABLES = ("channels", "link_gains")
-_TABLES = ("fading", "devices", "user", "helpers", "sweep", "task", *FILE_TABLES)
-_TOP_VALUES = (*SYSTEM_KEYS, "snr_gap", "antennas", "seed", "format_version")
-TOP_KEYS = (*_TOP_VALUES, *_TABLES)
+Nodes = dict[str, dict[str, Any]]
+"""Each node's values, under its path in the file, such as "helpers.2"."""
+_EXPLICIT = {"transmitter_distance": "energy_channel", "user_distance": "link_gain"}
+"""For each distance, the key that gives that link explicitly."""
 UNREAD = object()
 """Stands for a value whose file could not be read, which has been reported already."""
-
-
-def check_format_version(given: object, newest: int = FORMAT_VERSION) -> int:
-    version = values.read_count(given, least=1)
-    if version > newest:
-        raise ScenarioError(
-            f"this release reads up to version {newest}, not {version}; upgrade wpmec-pyomo"
-        )
-    return version
 
 
 def parse_description(data: object, mistakes: Mistakes | None = None) -> Description:
@@ -51,21 +45,27 @@ def parse_description(data: object, mistakes: Mistakes | None = None) -> Descrip
     return _Parser(mistakes or Mistakes()).description(data)
 
 
-def _means_no_limit(key: str, given: object) -> bool:
-    """TOML has no null, so there a node lifts a cap of [devices] with inf."""
+def _means_default(key: Key, given: object) -> bool:
+    """Whether a node asks for a field's default. TOML has no null, so there inf lifts a cap."""
+    if key.name not in FIELDS or not key.is_per_node or key.default is None:
+        return False
     if isinstance(given, str):
-        return IDEAL_DEVICE[key] == math.inf and values.plain_key(given) == "inf"
-    return given is None or (isinstance(given, float) and given == IDEAL_DEVICE[key])
+        return key.default == math.inf and values.plain_key(given) == "inf"
+    return given is None or (isinstance(given, float) and given == key.default)
 
 
 def _harvests_linearly(node: dict[str, Any]) -> bool:
-    return node.get("harvester", values.LINEAR) == values.LINEAR
+    return node.get("harvester", LINEAR) == LINEAR
 
 
-def _without_defaults(node: dict[str, Any]) -> dict[str, Any]:
-    unset = [key for key, ideal in IDEAL_DEVICE.items() if node.get(key) == ideal]
-    unset += ["saturation_power"] if _harvests_linearly(node) else []
-    return {key: value for key, value in node.items() if key not in unset}
+def _without_defaults(table: dict[str, Any]) -> dict[str, Any]:
+    unset = [name for name, key in FIELDS.items() if table.get(name) == key.default]
+    unset += ["saturation_power"] if _harvests_linearly(table) else []
+    return {name: value for name, value in table.items() if name not in unset}
+
+
+def _required(place: str) -> list[str]:
+    return [name for name, key in FIELDS.items() if place in key.places and key.default is None]
 
 
 class _Parser:
@@ -74,46 +74,44 @@ class _Parser:
         self.bandwidth = 1.0
 
     def description(self, data: object) -> Description:
-        top = values.read_table(data, "", TOP_KEYS, self.mistakes)
+        top = values.read_table(data, "", TOP_LEVEL, self.mistakes)
         for key in FILE_TABLES:
             if key in top:
                 self.mistakes.add(f"{key}: files are read by load_scenario, not by from_dict")
-        for key in SYSTEM_KEYS:
+        for key in _required(TOP):
             if key not in top:
                 self.mistakes.add(f"{key}: missing")
-        system = self.entries(top, "", _TOP_VALUES)
+        system = {"seed": KEYS["seed"].default} | self.entries(top, "", keys_in(TOP))
         system.pop("format_version", None)
-        if system.get("snr_gap") == 1:
-            del system["snr_gap"]
         self.bandwidth = system.get("bandwidth") or 1.0
-        fading = self.table(top.get("fading", {}), "fading", FADING_KEYS)
-        devices = self.table(top.get("devices", {}), "devices", (*DEVICE_KEYS, *LIMIT_KEYS))
-        nodes = {"user": self.node(top.get("user", {}), "user", devices)}
+        fading = {key: KEYS[key].default for key in keys_in(FADING)}
+        fading |= self.table(top.get("fading", {}), "fading", FADING)
+        devices = self.table(top.get("devices", {}), "devices", DEVICES)
+        nodes = {"user": self.node(top.get("user", {}), "user", USER, devices)}
         for k, helper in enumerate(self.helper_tables(top.get("helpers", [])), 1):
-            nodes[f"helpers.{k}"] = self.node(helper, f"helpers.{k}", devices)
+            nodes[f"helpers.{k}"] = self.node(helper, f"helpers.{k}", HELPER, devices)
         for path, node in nodes.items():
-            for mistake in path_mistakes(path, node, nodes):
-                self.mistakes.add(mistake)
+            self.mistakes.add(*_link_mistakes(path, node, nodes))
         self.require_device_keys(nodes)
         if "saturation_power" in devices and all(map(_harvests_linearly, nodes.values())):
             self.refuse_saturation(devices, "devices")
         system["antennas"] = self.antennas(system, nodes)
         self.mistakes.raise_any()
-        for mistake in gain_mistakes(Fading(**fading), nodes):
-            self.mistakes.add(mistake)
+        self.mistakes.add(*_gain_mistakes(Fading(**fading), nodes))
         self.mistakes.raise_any()
         return Description(
-            **{"seed": 0} | system,
+            **_without_defaults(system),
             fading=Fading(**fading),
             nodes=tuple(Node(**_without_defaults(node)) for node in nodes.values()),
         )
 
-    def table(self, given: object, path: str, keys: tuple[str, ...]) -> dict[str, Any]:
+    def table(self, given: object, path: str, place: str) -> dict[str, Any]:
         if isinstance(given, Mapping):  # In TOML, a line that is added at the end joins a table.
-            astray = [key for key in given if values.plain_key(key) in _TOP_VALUES]
-            for key in astray:
+            misplaced = [key for key in given if values.plain_key(key) in keys_in(TOP)]
+            for key in misplaced:
                 self.mistakes.add(f"{path}.{key}: belongs at the top, before the first table")
-            given = {key: value for key, value in given.items() if key not in astray}
+            given = {key: value for key, value in given.items() if key not in misplaced}
+        keys = keys_in(place)
         return self.entries(values.read_table(given, path, keys, self.mistakes), path, keys)
 
     def entries(self, table: dict[str, Any], path: str, keys: Iterable[str]) -> dict[str, Any]:
@@ -121,33 +119,15 @@ class _Parser:
         checked: dict[str, Any] = {key: None for key in keys if key in table}
         for key in checked:
             with self.mistakes.at(values.dotted(path, key)):
-                checked[key] = self.value(key, table[key])
+                checked[key] = self.value(KEYS[key], table[key])
         return checked
 
-    def value(self, key: str, given: Any) -> Any:
-        if given is UNREAD or (key == "name" and given is None):
+    def value(self, key: Key, given: Any) -> Any:
+        if given is UNREAD or (key.name == "name" and given is None):
             return None
         if isinstance(given, Recording):
             return given
-        if key in LIMIT_KEYS and _means_no_limit(key, given):
-            return IDEAL_DEVICE[key]
-        match key:
-            case "harvester":
-                return values.read_harvester(given)
-            case "name":
-                return values.read_name(given)
-            case "energy_channel":
-                return values.read_channel(given)
-            case "position":
-                return read_position(given)
-            case "seed":
-                return values.read_count(given)
-            case "format_version":
-                return check_format_version(given)
-            case "antennas":
-                require_at_most(count := values.read_count(given, 1), MAX_ANTENNAS, "antennas")
-                return count
-        return values.read_quantity(key, given, self.bandwidth)
+        return key.default if _means_default(key, given) else key.read(given, self.bandwidth)
 
     def helper_tables(self, given: object) -> list[Any]:
         with self.mistakes.at("helpers"):
@@ -159,8 +139,8 @@ class _Parser:
             return list(given)
         return []
 
-    def node(self, given: object, path: str, devices: dict[str, Any]) -> dict[str, Any]:
-        node = self.table(given, path, USER_KEYS if path == "user" else HELPER_KEYS)
+    def node(self, given: object, path: str, place: str, devices: dict[str, Any]) -> dict[str, Any]:
+        node = self.table(given, path, place)
         whole = devices | node
         if _harvests_linearly(whole):
             self.refuse_saturation(node, path)
@@ -178,13 +158,13 @@ class _Parser:
                 'set harvester = "clipped" or "rational"'
             )
 
-    def require_device_keys(self, nodes: dict[str, dict[str, Any]]) -> None:
-        for key in DEVICE_KEYS:
+    def require_device_keys(self, nodes: Nodes) -> None:
+        for key in _required(DEVICES):
             lacking = [path for path, node in nodes.items() if key not in node]
             for path in ["devices"] if len(lacking) == len(nodes) else lacking:
                 self.mistakes.add(f"{path}.{key}: missing; give it in [devices] or on every node")
 
-    def antennas(self, system: dict[str, Any], nodes: dict[str, dict[str, Any]]) -> int | None:
+    def antennas(self, system: dict[str, Any], nodes: Nodes) -> int | None:
         count, source = system.get("antennas"), "antennas is"
         for path, node in nodes.items():
             channel = node.get("energy_channel")
@@ -200,3 +180,69 @@ class _Parser:
         if "antennas" not in system and not any("energy_channel" in n for n in nodes.values()):
             self.mistakes.add("antennas: missing; it is needed to draw the channels")
         return count
+
+
+def _is_helper(path: str) -> bool:
+    return path.startswith("helpers.")
+
+
+def _distance_keys(path: str) -> list[str]:
+    return list(_EXPLICIT) if _is_helper(path) else ["transmitter_distance"]
+
+
+def _link_mistakes(path: str, node: dict[str, Any], nodes: Nodes) -> Iterator[str]:
+    """Each link is given in exactly one way: explicitly, by a distance, or by positions."""
+    if "position" in node:
+        yield from _position_mistakes(path, node, nodes)
+        return
+    for distance in _distance_keys(path):
+        if (distance in node) == (_EXPLICIT[distance] in node):
+            yield (
+                f"{path}: has both {distance} and {_EXPLICIT[distance]}; give one of them"
+                if distance in node
+                else f"{path}: missing {distance} or {_EXPLICIT[distance]}, or a position"
+            )
+    if "angle" in node and "energy_channel" in node:
+        yield f"{path}.angle: has no effect on an explicit energy_channel"
+
+
+def _position_mistakes(path: str, node: dict[str, Any], nodes: Nodes) -> Iterator[str]:
+    for key in (*_EXPLICIT, "angle"):
+        if key in node:
+            yield f"{path}: has both position and {key}, which follows from it; give one of them"
+    if not _is_helper(path) and _is_around_user(node):
+        yield "user.position: the user cannot be drawn around itself; write around = [x, y]"
+    elif _needs_user(path, node) and "position" not in nodes["user"]:
+        yield f"user.position: missing; {path}.position needs it"
+    is_needed = not _is_helper(path) and any(_needs_user(*other) for other in nodes.items())
+    if not is_needed and all(_EXPLICIT[key] in node for key in _distance_keys(path)):
+        yield f"{path}.position: has no effect, as the node's channels are given explicitly"
+
+
+def _is_around_user(node: dict[str, Any]) -> bool:
+    return isinstance(node["position"], Ring) and node["position"].centre is None
+
+
+def _needs_user(path: str, node: dict[str, Any]) -> bool:
+    is_placed_helper = _is_helper(path) and "position" in node
+    return is_placed_helper and ("link_gain" not in node or _is_around_user(node))
+
+
+def _gain_mistakes(fading: Fading, nodes: Nodes) -> Iterator[str]:
+    """Path gains that are out of range, for nodes that have no other mistake."""
+    user = nodes["user"].get("position", 0j)
+    for path, node in nodes.items():
+        for key, other in zip(_distance_keys(path), (0j, user), strict=False):
+            if _EXPLICIT[key] in node:
+                continue
+            where = f"{path}.{key if key in node else 'position'}"
+            distance = node.get(key) or max_distance(node["position"], other, user)
+            gain = fading.mean_gain(distance)
+            if not distance:
+                yield f"{where}: is where the {key.removesuffix('_distance')} stands; move it"
+            # The margin keeps the deepest fade and highest peak in range too.
+            elif not 1e17 * SMALLEST_MAGNITUDE <= gain <= 1e-2 * LARGEST_MAGNITUDE:
+                yield (
+                    f"{where}: gives a mean power gain of {gain:g}, which is out of range; "
+                    "check it and the [fading] table"
+                )

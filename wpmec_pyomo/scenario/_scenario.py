@@ -1,39 +1,77 @@
-"""One instance of the problem: every value known, in SI units."""
+"""The problem's data: a scenario with every value known, in SI units, and a task to meet in it."""
 
+from __future__ import annotations
+
+import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.scenario._description import (
-    DEVICE_KEYS,
-    IDEAL_DEVICE,
-    LIMIT_KEYS,
-    SYSTEM_KEYS,
-    Description,
-)
+from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, require_choice
+from wpmec_pyomo.scenario._keys import (
+    DEVICES,
+    FIELDS,
+    HELPER,
+    KEYS,
+    MAX_POWER,
+    TASK,
+    USER,
+    Choice,
+    Key,
+    keys_in,
+)
 from wpmec_pyomo.scenario._parsing import parse_description
 from wpmec_pyomo.scenario._units import engineering
-from wpmec_pyomo.scenario._values import HARVESTERS, Array, read_list
+from wpmec_pyomo.scenario._values import Array, read_list, read_table
 
-_FIELDS = (
-    *SYSTEM_KEYS, "snr_gap", *DEVICE_KEYS, *LIMIT_KEYS, "energy_channels", "link_gains", "names",
-)  # fmt: skip
-_NUMBER_KEYS = (*SYSTEM_KEYS, "snr_gap", *DEVICE_KEYS, *LIMIT_KEYS)
-NUMBERS = np.dtype([(key, float) for key in _NUMBER_KEYS], align=True)
-"""All that a node needs of a scenario but the channels. A harvester is its place in HARVESTERS."""
-_Limit = ArrayLike | Sequence[float | str | None] | None
+NUMBERS = np.dtype([(name, float) for name in FIELDS], align=True)
+"""A node's record of all the fields. A choice, such as the harvester, is held as its index."""
+_ARGUMENTS = (*FIELDS, "energy_channels", "link_gains", "names")
+_TOP_FIELDS = {name: key for name, key in FIELDS.items() if not key.is_per_node}
+_NODE_FIELDS = {name: key for name, key in FIELDS.items() if key.is_per_node}
+Limit = ArrayLike | Sequence[float | str | None] | None
 
 
 class Scenario:
-    """An immutable, validated scenario. Node 0 is the user, and nodes 1 to K are the helpers.
+    """One instance of the problem, validated and immutable.
 
-    `energy_channels` has a row for each node and a column for each antenna, and `link_gains`
-    has an entry for each helper. A device's value is one for all nodes, or one for each.
-    For a limit, None means that there is none, and a cap's attribute then holds infinity.
-    Any quantity may be text with a unit. Bad input raises `ScenarioError`.
+    Node 0 is the user, and nodes 1 to K are the helpers. A quantity is a number in SI units, or
+    text with a unit, such as "35 dBm". A node's value is given once for all nodes, or as a list
+    with an entry for each. For a node's optional value, None means the default.
+
+    Each parameter is also an attribute, in SI units. A node's value is then a read-only array,
+    or a tuple of text, with an entry for each node. A cap that is not set is infinite.
+
+    Parameters
+    ----------
+    {fields}
+    energy_channels : array_like of complex, shape (K + 1, N)
+        g, the amplitude from each of the transmitter's N antennas to each node.
+    link_gains : array_like, shape (K,)
+        h, the power gain between the user and each helper.
+    names : sequence of str or None, optional
+        A name for each node, shown in tables and plots.
+
+    Attributes
+    ----------
+    antennas : int
+        N, the number of the transmitter's antennas.
+    helpers : int
+        K, the number of helpers.
+    labels : list of str
+        Each node's name, or "user" and "helper k" where it has none.
+
+    Raises
+    ------
+    ScenarioError
+        If a value is missing, malformed or out of range. All mistakes are listed at once.
+
+    See Also
+    --------
+    load_scenario : Read a scenario from a file, or take the paper's.
     """
 
     block_duration: float
@@ -70,56 +108,94 @@ class Scenario:
         link_gains: ArrayLike = (),
         names: Sequence[str | None] | None = None,
         snr_gap: float | str = 1.0,
-        max_cpu_frequency: _Limit = None,
-        max_transmit_power: _Limit = None,
-        circuit_power: _Limit = None,
-        stored_energy: _Limit = None,
-        harvester: _Limit = None,
-        saturation_power: _Limit = None,
+        max_cpu_frequency: Limit = None,
+        max_transmit_power: Limit = None,
+        circuit_power: Limit = None,
+        stored_energy: Limit = None,
+        harvester: Limit = None,
+        saturation_power: Limit = None,
     ) -> None:
-        given = dict(locals())
-        devices = {key: given[key] for key in (*DEVICE_KEYS, *LIMIT_KEYS)}
-        tables = {key: given[key] for key in (*SYSTEM_KEYS, "snr_gap")}
-        tables |= _node_tables(energy_channels, link_gains, devices, names)
-        vars(self).update(vars(Scenario.from_dict(tables)))
+        vars(self).update(vars(_from_arguments(dict(locals()))))
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Scenario":
-        """Make a scenario from the keys of a scenario file, drawing channels where needed."""
+    def from_dict(cls, data: Mapping[str, Any]) -> Scenario:
+        """Make a scenario from the keys of a scenario file.
+
+        Parameters
+        ----------
+        data : mapping
+            What `to_dict` returns, or any tables that a scenario file may hold, except those
+            that name channel files. Channels that are not given are those of draw 0.
+
+        Returns
+        -------
+        Scenario
+
+        Raises
+        ------
+        ScenarioError
+            If a key is unknown or missing, or a value is not valid.
+        """
         return draw(parse_description(data), range(1))[0]
 
     def to_dict(self) -> dict[str, Any]:
-        """The explicit form: every value on every node, in SI, but no limit that is not set."""
-        nodes = []
-        for k, name in enumerate(self.names):
-            node: dict[str, Any] = {} if name is None else {"name": name}
-            node |= {key: float(getattr(self, key)[k]) for key in DEVICE_KEYS}
-            for key, ideal in IDEAL_DEVICE.items():
-                if (value := getattr(self, key)[k]) != ideal:
-                    node[key] = type(ideal)(value)
-            node["energy_channel"] = complex_to_pairs(self.energy_channels[k])
-            nodes.append(node | ({"link_gain": float(self.link_gains[k - 1])} if k else {}))
-        system = {key: getattr(self, key) for key in SYSTEM_KEYS}
-        system |= {"snr_gap": self.snr_gap} if self.snr_gap != 1 else {}
-        # The oldest format that holds the scenario, so that older releases still read it.
-        version = 2 if limit_keys(self) else 1
-        return {"format_version": version, **system, "user": nodes[0], "helpers": nodes[1:]}
+        """Give the explicit form, from which `from_dict` makes an equal scenario.
 
-    def replace(self, **changes: Any) -> "Scenario":
-        """A validated copy with some of the constructor's arguments changed."""
-        for key in changes:
-            require_choice("key", key, _FIELDS)
-        kept = {key: getattr(self, key) for key in _FIELDS}
-        # A limit that all the nodes share also holds for another number of nodes.
-        kept |= {key: kept[key][0] for key in LIMIT_KEYS if len(set(kept[key])) == 1}
-        return Scenario(**kept | changes)
+        Returns
+        -------
+        dict
+            Plain data for JSON, with every value on its own node, in SI units. A complex number
+            is a pair [re, im]. Keys at their defaults are left out, and `format_version` is the
+            oldest that holds the rest, so that older releases can read it.
+        """
+        nodes: list[dict[str, Any]] = [{} if n is None else {"name": n} for n in self.names]
+        users = len(nodes) - self.helpers
+        for name, key in _NODE_FIELDS.items():
+            for node, value in zip(nodes[_nodes_with(key, users)], _listed(self, key), strict=True):
+                if value != key.default:
+                    node[name] = value
+        for node, channel in zip(nodes, complex_to_pairs(self.energy_channels), strict=True):
+            node["energy_channel"] = channel
+        for node, gain in zip(nodes[users:], self.link_gains.tolist(), strict=True):
+            node["link_gain"] = gain
+        top = {n: value for n, k in _TOP_FIELDS.items() if (value := getattr(self, n)) != k.default}
+        version = max((KEYS[name].since for name in non_default_keys(self)), default=1)
+        return {"format_version": version, **top, "user": nodes[0], "helpers": nodes[users:]}
+
+    def replace(self, **changes: Any) -> Scenario:
+        """Make a copy with some values changed.
+
+        Parameters
+        ----------
+        **changes
+            Any of the constructor's parameters, such as ``max_power="30 dBm"``.
+
+        Returns
+        -------
+        Scenario
+
+        Raises
+        ------
+        ScenarioError
+            If a name is not a parameter, or the new scenario is not valid.
+        """
+        for name in changes:
+            require_choice("key", name, _ARGUMENTS)
+        kept = {name: getattr(self, name) for name in _ARGUMENTS}
+        # An optional value that all the nodes share also holds for another number of nodes.
+        for name, key in _NODE_FIELDS.items():
+            if key.default is not None and len(set(kept[name])) == 1:
+                kept[name] = kept[name][0]
+        return _from_arguments(kept | changes)
 
     @property
     def antennas(self) -> int:
+        """N, the number of the transmitter's antennas."""
         return self.energy_channels.shape[1]
 
     @property
     def helpers(self) -> int:
+        """K, the number of helpers."""
         return len(self.link_gains)
 
     @property
@@ -141,7 +217,7 @@ class Scenario:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scenario) and all(
-            np.array_equal(getattr(self, key), getattr(other, key)) for key in _FIELDS
+            np.array_equal(getattr(self, key), getattr(other, key)) for key in _ARGUMENTS
         )
 
     def __hash__(self) -> int:
@@ -155,20 +231,34 @@ class Scenario:
         )
 
 
+def _documented(key: Key) -> str:
+    """A field's entry under Parameters."""
+    kind = key.kind.type_name + (" or a list of them" if key.is_per_node else "")
+    default = "" if key.default is None else f", default {key.default!r}"
+    return f"{key.name} : {kind}{default}\n    {key.doc}."
+
+
+if Scenario.__doc__:  # Python 3.13 takes the indent off a docstring, and -OO drops it.
+    Scenario.__doc__ = inspect.cleandoc(Scenario.__doc__).format(
+        fields="\n".join(map(_documented, FIELDS.values()))
+    )
+
+
 def draw(description: Description, draws: range) -> list[Scenario]:
     """The scenarios of consecutive draws of a description, which is already checked."""
     nodes = description.nodes
-    shared = {key: getattr(description, key) for key in SYSTEM_KEYS}
-    shared |= {key: frozen(np.array([getattr(n, key) for n in nodes])) for key in DEVICE_KEYS}
-    for key, ideal in IDEAL_DEVICE.items():
-        column = [ideal if (value := getattr(node, key)) is None else value for node in nodes]
-        shared[key] = tuple(column) if key == "harvester" else frozen(np.array(column))
-    shared["snr_gap"] = description.snr_gap or 1.0
-    shared["names"] = tuple(node.name for node in nodes)
-    columns = shared | {"harvester": [HARVESTERS.index(kind) for kind in shared["harvester"]]}
-    shared["_numbers"] = np.empty((len(nodes), len(_NUMBER_KEYS)))
-    for place, key in enumerate(_NUMBER_KEYS):
-        shared["_numbers"][:, place] = columns[key]
+    numbers = np.empty((len(nodes), len(FIELDS)))
+    shared: dict[str, Any] = {"names": tuple(node.name for node in nodes), "_numbers": numbers}
+    for index, (name, key) in enumerate(FIELDS.items()):
+        holders = nodes if key.is_per_node else (description,)
+        column = [key.default if (v := getattr(holder, name)) is None else v for holder in holders]
+        choices = key.kind.choices if isinstance(key.kind, Choice) else ()
+        numbers[:, index] = [*map(choices.index, column)] if choices else column
+        if key.is_per_node:
+            own = column[_nodes_with(key, description.users)]
+            shared[name] = tuple(own) if choices else frozen(np.array(own))
+        else:
+            shared[name] = column[0]
     scenarios = []
     for channels, gains in zip(*map(frozen, description.channels(draws)), strict=True):
         scenario = object.__new__(Scenario)
@@ -177,15 +267,34 @@ def draw(description: Description, draws: range) -> list[Scenario]:
     return scenarios
 
 
+def _nodes_with(key: Key, users: int) -> slice:
+    """The nodes that may have a key: the users, the helpers, or all."""
+    return slice(0 if USER in key.places else users, None if HELPER in key.places else users)
+
+
+def _listed(scenario: Scenario, key: Key) -> Sequence[Any]:
+    """A field's values as Python's own types."""
+    value = getattr(scenario, key.name)
+    if not key.is_per_node:
+        return (value,)
+    return value if isinstance(value, tuple) else value.tolist()
+
+
 def numbers_of(scenario: Scenario) -> Array:
-    """A row of plain floats for each node, in the order of NUMBERS."""
+    """Nodes × fields, to be viewed as NUMBERS. A node that cannot have a key holds its default."""
     return vars(scenario)["_numbers"]
 
 
-def limit_keys(scenario: Scenario) -> list[str]:
-    """The keys by which a scenario departs from the paper's ideal devices."""
-    keys = [k for k, ideal in IDEAL_DEVICE.items() if any(v != ideal for v in getattr(scenario, k))]
-    return keys + ["snr_gap"] * (scenario.snr_gap != 1)
+def non_default_keys(scenario: Scenario) -> list[str]:
+    """The optional fields that a scenario sets, those of the nodes first. The paper's has none."""
+    return [
+        key.name
+        for key in (*_NODE_FIELDS.values(), *_TOP_FIELDS.values())
+        if key.default is not None and any(v != key.default for v in _listed(scenario, key))
+    ]
+
+
+limit_keys = non_default_keys  # TRANSITIONAL
 
 
 def require_scenario(given: object) -> None:
@@ -205,35 +314,62 @@ def complex_to_pairs(array: Array) -> list[Any]:
     return np.stack([array.real, array.imag], axis=-1).tolist()
 
 
-def _node_tables(
-    channels: object, link_gains: object, devices: dict[str, Any], names: object
-) -> dict[str, Any]:
-    mistakes = Mistakes()
+def _from_arguments(arguments: dict[str, Any]) -> Scenario:
+    """Arrange the constructor's arguments as a file's tables, so that one parser checks both."""
+    mistakes, users = Mistakes(), 1
     with mistakes.at("energy_channels"):
-        nodes: list[dict[str, Any]] = [{"energy_channel": row} for row in read_list(channels)]
-        if not nodes:
+        rows = read_list(arguments["energy_channels"])
+        if not rows:
             raise ScenarioError("needs a row for the user")
     mistakes.raise_any()
+    nodes: list[dict[str, Any]] = [{"energy_channel": row} for row in rows]
 
-    def spread(argument: str, key: str, given: object, targets: list[dict[str, Any]]) -> None:
+    def assign(argument: str, key: Key) -> None:
+        """Give each node that may have the key its entry of the argument."""
+        targets = nodes[_nodes_with(key, users)]
         with mistakes.at(argument):
-            if len(entries := read_list(given)) != len(targets):
+            if len(entries := read_list(arguments[argument])) != len(targets):
                 raise ScenarioError(
                     f"has {len(entries)} entries, but the {len(nodes)} rows of "
                     f"energy_channels call for {len(targets)}"
                 )
             for node, entry in zip(targets, entries, strict=True):
                 if entry is not None:
-                    node[key] = entry
+                    node[key.name] = entry
 
-    spread("link_gains", "link_gain", link_gains, nodes[1:])
-    if names is not None:
-        spread("names", "name", names, nodes)
-    common = {}
-    for key, given in devices.items():
-        if isinstance(given, list | tuple) or np.ndim(given):
-            spread(key, key, given, nodes)
+    assign("link_gains", KEYS["link_gain"])
+    if arguments["names"] is not None:
+        assign("names", KEYS["name"])
+    devices: dict[str, Any] = {}
+    for name, key in _NODE_FIELDS.items():
+        if isinstance(given := arguments[name], list | tuple) or np.ndim(given):
+            assign(name, key)
         else:
-            common[key] = given
+            for table in [devices] if DEVICES in key.places else nodes[_nodes_with(key, users)]:
+                table[name] = given
     mistakes.raise_any()
-    return {"devices": common, "user": nodes[0], "helpers": nodes[1:]}
+    top = {name: arguments[name] for name in _TOP_FIELDS}
+    return Scenario.from_dict(
+        top | {"devices": devices, "user": nodes[0], "helpers": nodes[users:]}
+    )
+
+
+class Task(NamedTuple):
+    """A number of bits to compute, and the key whose least sufficient value is sought."""
+
+    bits: float
+    least: str = MAX_POWER
+
+
+def read_task(given: object, path: str = "task") -> Task:
+    """Check a [task] table."""
+    mistakes, prefix = Mistakes(), path and f"{path}."
+    table = read_table(given, path, keys_in(TASK), mistakes)
+    if "bits" not in table:
+        mistakes.add(f"{prefix}bits: missing")
+    with mistakes.at(f"{prefix}bits"):
+        bits = KEYS["bits"].read(table.get("bits", 1))
+    with mistakes.at(f"{prefix}least"):
+        least = KEYS["least"].read(table.get("least", MAX_POWER))
+    mistakes.raise_any()
+    return Task(bits, least)

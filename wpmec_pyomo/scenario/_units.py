@@ -1,4 +1,4 @@
-"""Quantities as text: "100 ms" and "35 dBm" in, engineering notation out."""
+"""Numbers as text: reading "100 ms", "35 dBm" and "1+2i", and writing engineering notation."""
 
 import math
 import re
@@ -13,6 +13,11 @@ _PREFIXES = {
 }  # fmt: skip
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-", "µ": "u", "μ": "u"})
 _QUANTITY = re.compile(r"([+-]?) ?((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?) ?(.*)")
+_DIGITS = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_IMAGINARY = rf"(?P<imaginary>{_DIGITS})? ?\*? ?(?P<unit>[ijIJ])"
+_COMPLEX = re.compile(
+    rf"(?:(?P<real>[+-]? ?{_DIGITS}) ?(?=[+-]|$))?(?:(?P<signs>(?:[+-] ?){{0,2}}){_IMAGINARY})?"
+)
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ _DIMENSIONS = (
 
 
 def plain_signs(text: str) -> str:
-    """The text with typographic minus signs and micro signs as their ASCII twins."""
+    """The text with typographic minus signs and micro signs replaced by ASCII."""
     return text.translate(_LOOKALIKES)
 
 
@@ -116,6 +121,22 @@ def _find_unit(unit: str, dimensions: tuple[Dimension, ...]) -> tuple[str, Dimen
         if unit in other.units:
             raise ScenarioError(f"{unit!r} is the unit of {other.name}; {wanted}")
     raise ScenarioError(f"unknown unit {shown(unit)}; {wanted}")
+
+
+def parse_complex(text: str) -> complex:
+    """Read "1e-3+2e-4i", "1e-3+-2e-4i", "(1e-3+2e-4j)", "1 - 2i", "2j" or a real number."""
+    body = " ".join(plain_signs(text).split())
+    # Round a real number, brackets are a spreadsheet's minus sign, and so are not dropped.
+    if body[:1] == "(" and body[-1:] == ")" and re.search("[ijIJ]", body):
+        body = body[1:-1].strip()
+    match = _COMPLEX.fullmatch(body) if 0 < len(body) < 200 else None
+    # A lone "i" or "j" is far more often a column's name than a number.
+    if match is None or not (match["real"] or match["imaginary"]):
+        raise ScenarioError(f"{shown(text)} is not a real or complex number")
+    real = float(match["real"].replace(" ", "")) if match["real"] else 0.0
+    if not match["unit"]:
+        return complex(real, 0.0)
+    return complex(real, (-1) ** match["signs"].count("-") * float(match["imaginary"] or 1))
 
 
 def engineering(value: float, unit: str) -> str:

@@ -1,9 +1,8 @@
-"""What each key of a scenario may hold, and hints for the usual slips."""
+"""Readers of plain values: numbers, counts, names, lists, channels and tables of keys."""
 
 import math
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from numbers import Complex, Integral, Real
 from typing import Any
 
@@ -11,89 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wpmec_pyomo.scenario import _units as units
-from wpmec_pyomo.scenario._complex_text import parse_complex
 from wpmec_pyomo.scenario._errors import (
-    Mistakes,
-    ScenarioError,
-    located,
-    require_choice,
-    shown,
-    suggestion,
-)
-from wpmec_pyomo.scenario._limits import (
     LARGEST_MAGNITUDE,
     MAX_ANTENNAS,
     SMALLEST_MAGNITUDE,
+    Mistakes,
+    ScenarioError,
+    located,
     require_at_most,
+    shown,
+    suggestion,
 )
 
 Array = NDArray[Any]
-LINEAR, CLIPPED, RATIONAL = HARVESTERS = ("linear", "clipped", "rational")
 # Control codes, line breaks, overrides of the writing direction, and halves of a character.
 _NOT_PLAIN_TEXT = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-@dataclass(frozen=True)
-class Quantity:
-    dimension: units.Dimension
-    may_be_zero: bool = False
-    signed: bool = False
-    negative_means: str = ""
-    """The logarithmic unit that someone who gives a negative value has left out."""
-
-
-QUANTITIES = {
-    "block_duration": Quantity(units.TIME),
-    "max_power": Quantity(units.POWER, may_be_zero=True, negative_means="dBm"),
-    "bandwidth": Quantity(units.FREQUENCY),
-    "result_ratio": Quantity(units.RATIO, may_be_zero=True),
-    "harvest_efficiency": Quantity(units.RATIO),
-    "capacitance": Quantity(units.CAPACITANCE),
-    "cycles_per_bit": Quantity(units.CYCLES),
-    "noise_power": Quantity(units.POWER, negative_means="dBm"),
-    "max_cpu_frequency": Quantity(units.FREQUENCY, may_be_zero=True),
-    "max_transmit_power": Quantity(units.POWER, may_be_zero=True, negative_means="dBm"),
-    "circuit_power": Quantity(units.POWER, may_be_zero=True, negative_means="dBm"),
-    "stored_energy": Quantity(units.ENERGY, may_be_zero=True),
-    "saturation_power": Quantity(units.POWER, negative_means="dBm"),
-    "snr_gap": Quantity(units.RATIO),
-    "bits": Quantity(units.BITS),
-    "link_gain": Quantity(units.RATIO, may_be_zero=True, negative_means="dB"),
-    "transmitter_distance": Quantity(units.LENGTH),
-    "user_distance": Quantity(units.LENGTH),
-    "angle": Quantity(units.ANGLE, may_be_zero=True, signed=True),
-    "reference_gain": Quantity(units.RATIO, negative_means="dB"),
-    "exponent": Quantity(units.PLAIN, may_be_zero=True),
-    "rician_factor": Quantity(units.RATIO, may_be_zero=True, negative_means="dB"),
-    "gain": Quantity(units.RATIO, negative_means="dB"),
-}
-
-
-def read_quantity(key: str, given: object, bandwidth: float = 1.0) -> float:
-    """The checked SI value of a key. A noise density is taken over the bandwidth."""
-    quantity = QUANTITIES[key]
-    if isinstance(given, str):
-        densities = [units.NOISE_DENSITY] if key == "noise_power" else []
-        value, dimension = units.parse_quantity(given, quantity.dimension, *densities)
-        value *= bandwidth if dimension is units.NOISE_DENSITY else 1.0
-    else:
-        value = read_real(given)
-    if not math.isfinite(value):
-        raise ScenarioError(f"must be finite, not {value}")
-    if value < 0 and not quantity.signed:
-        meant = quantity.negative_means
-        hint = f'; for decibels write "{value:g} {meant}"' if meant else ""
-        raise ScenarioError(f"must not be negative, but is {value:g}{hint}")
-    if value == 0 and not quantity.may_be_zero:
-        raise ScenarioError("must be above zero")
-    if key == "harvest_efficiency" and value > 1:
-        hint = f'; for a percentage write "{value:g} %"' if value <= 100 else ""
-        raise ScenarioError(f"must be at most 1, but is {value:g}{hint}")
-    if key == "snr_gap" and value < 1:
-        raise ScenarioError(f"must be at least 1, which is 0 dB, but is {value:g}")
-    if not quantity.signed:
-        require_in_range(value, value)
-    return value
 
 
 def read_real(given: object) -> float:
@@ -123,6 +54,16 @@ def read_count(given: object, least: int = 0) -> int:
     return count
 
 
+def read_length(given: object) -> float:
+    """Metres, of either sign."""
+    is_text = isinstance(given, str)
+    metres = units.parse_quantity(str(given), units.LENGTH)[0] if is_text else read_real(given)
+    if not np.isfinite(metres):
+        raise ScenarioError(f"must be finite, not {metres}")
+    require_in_range(0, abs(metres))
+    return metres
+
+
 def read_threads(given: object) -> int:
     with located("threads"):
         require_at_most(count := read_count(given, least=1), 1024, "threads")
@@ -140,15 +81,6 @@ def read_name(given: object) -> str:
     if len(name) > 200 or _NOT_PLAIN_TEXT.search(name):
         raise ScenarioError("must be one line of at most 200 printable characters")
     return name
-
-
-def read_harvester(given: object) -> str:
-    if (kind := plain_key(read_text(given))) in ("logistic", "sigmoid"):
-        raise ScenarioError(
-            f"the {kind} curve is not concave, so its optimum cannot be proved; "
-            'use "rational" or "clipped" with its saturation_power'
-        )
-    return require_choice("harvester", kind, HARVESTERS)
 
 
 def read_list(given: object) -> list[Any]:
@@ -177,7 +109,7 @@ def read_channel(given: object) -> Array:
 
 def _read_amplitude(entry: Any) -> complex:
     if isinstance(entry, str):
-        return parse_complex(entry)
+        return units.parse_complex(entry)
     if isinstance(entry, Complex) and not isinstance(entry, Real):
         return complex(entry)
     if isinstance(entry, list | tuple | np.ndarray):
@@ -233,3 +165,13 @@ def read_table(
 
 def dotted(path: str, key: str) -> str:
     return f"{path}.{key}" if path else key
+
+
+def __getattr__(name: str) -> Any:  # TRANSITIONAL: these names are in _keys
+    from wpmec_pyomo.scenario import _keys
+
+    if name == "QUANTITIES":
+        return {name: key.kind for name, key in _keys.KEYS.items()}
+    if name in ("HARVESTERS", "LINEAR", "CLIPPED", "RATIONAL"):
+        return getattr(_keys, name)
+    raise AttributeError(name)

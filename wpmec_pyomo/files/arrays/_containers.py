@@ -8,8 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.scenario._errors import ScenarioError, shown, suggestion
-from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, MAX_NESTING, require_at_most
+from wpmec_pyomo.scenario._errors import (
+    MAX_ARRAY_ENTRIES,
+    MAX_NESTING,
+    ScenarioError,
+    require_at_most,
+    shown,
+    suggestion,
+)
 from wpmec_pyomo.scenario._values import Array
 
 ARRAY, TEXT, SHEET = "array", "text", "sheet"

@@ -12,8 +12,7 @@ from typing import BinaryIO
 from wpmec_pyomo.files._disk import opened
 from wpmec_pyomo.files.arrays._containers import Item
 from wpmec_pyomo.files.arrays._matlab_v4 import v4_header
-from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._limits import MAX_ARRAY_FILE_BYTES
+from wpmec_pyomo.scenario._errors import MAX_ARRAY_FILE_BYTES, ScenarioError
 
 WORKBOOK = "Excel"
 # A module and its function, imported only when a file needs them.

@@ -21,8 +21,12 @@ from wpmec_pyomo.files.arrays._containers import (
     dense,
     require_modest,
 )
-from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._limits import MAX_ARRAY_FILE_BYTES, MAX_NESTING, require_at_most
+from wpmec_pyomo.scenario._errors import (
+    MAX_ARRAY_FILE_BYTES,
+    MAX_NESTING,
+    ScenarioError,
+    require_at_most,
+)
 
 _HEADER_BYTES, _MATRIX, _COMPRESSED, _OPAQUE_CLASS = 128, 14, 15, 17
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, _MATRIX, 16, 17, 18}

@@ -19,8 +19,7 @@ from wpmec_pyomo.files.arrays._containers import (
     has_parts,
     require_modest,
 )
-from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._limits import MAX_ARRAY_FILE_BYTES, require_at_most
+from wpmec_pyomo.scenario._errors import MAX_ARRAY_FILE_BYTES, ScenarioError, require_at_most
 from wpmec_pyomo.scenario._values import Array
 
 

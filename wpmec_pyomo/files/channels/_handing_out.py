@@ -13,7 +13,8 @@ from wpmec_pyomo.files.channels._reading import Reading, read_channels, read_gai
 from wpmec_pyomo.files.channels._source import ArrayFile
 from wpmec_pyomo.scenario._description import Recording
 from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located
-from wpmec_pyomo.scenario._parsing import FILE_TABLES, UNREAD
+from wpmec_pyomo.scenario._keys import FILE_TABLES
+from wpmec_pyomo.scenario._parsing import UNREAD
 from wpmec_pyomo.scenario._values import (
     Array,
     check_channels,

@@ -21,8 +21,7 @@ from wpmec_pyomo.files.channels._source import AMPLITUDE, NAMED_AXES, POWER, Arr
 from wpmec_pyomo.files.channels._units import as_amplitudes, as_powers, unit_of
 from wpmec_pyomo.files.tables._headings import Words
 from wpmec_pyomo.files.tables._table import Table
-from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._limits import MAX_ANTENNAS, MAX_HELPERS, require_at_most
+from wpmec_pyomo.scenario._errors import MAX_ANTENNAS, MAX_HELPERS, ScenarioError, require_at_most
 from wpmec_pyomo.scenario._values import Array
 
 _ALONG = ("rows", "columns")

@@ -15,8 +15,8 @@ from wpmec_pyomo.files.tables._headings import Words
 from wpmec_pyomo.files.tables._table import Layout, Table, read_table
 from wpmec_pyomo.files.tables._text import text_grid
 from wpmec_pyomo.scenario import _values as values
-from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, require_choice, shown
-from wpmec_pyomo.scenario._limits import MAX_NESTING
+from wpmec_pyomo.scenario._errors import MAX_NESTING, Mistakes, ScenarioError, require_choice, shown
+from wpmec_pyomo.scenario._keys import KEYS
 
 AMPLITUDE, POWER, DECIBELS, LOSS, LOSS_DECIBELS = "amplitude", "power", "db", "loss", "loss db"
 TEXT, MATLAB, OTHER = "text", "MATLAB", "other"
@@ -105,7 +105,7 @@ def _option(key: str, given: Any) -> Any:
     word = values.plain_key(given)
     match key:
         case "gain":
-            return values.read_quantity(key, given)
+            return KEYS[key].read(given)
         case "skip_columns":
             return values.read_count(given)
         case "header":

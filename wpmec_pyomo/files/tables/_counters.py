@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from wpmec_pyomo.files.tables._grid import Line, is_word
-from wpmec_pyomo.scenario._complex_text import parse_complex
 from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._units import parse_complex
 from wpmec_pyomo.scenario._values import Array
 
 Fits = Callable[[int, int], bool]

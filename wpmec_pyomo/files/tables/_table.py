@@ -11,8 +11,8 @@ from wpmec_pyomo.files.tables._counters import counts_columns, refuse_counters
 from wpmec_pyomo.files.tables._grid import SCALE, Grid, Line, is_word
 from wpmec_pyomo.files.tables._headings import Words, headings_and_notes, is_aside, is_summary
 from wpmec_pyomo.files.tables._text import refuse_unclear_commas
-from wpmec_pyomo.scenario._complex_text import parse_complex
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
+from wpmec_pyomo.scenario._units import parse_complex
 from wpmec_pyomo.scenario._values import Array
 
 # Blanks, dates and a heading's unit are neither words nor numbers.

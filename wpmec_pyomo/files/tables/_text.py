@@ -6,8 +6,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 from wpmec_pyomo.files.tables._grid import ERROR_CELL, Grid, Line, trimmed
-from wpmec_pyomo.scenario._errors import ScenarioError, shown
-from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, require_at_most
+from wpmec_pyomo.scenario._errors import MAX_ARRAY_ENTRIES, ScenarioError, require_at_most, shown
 from wpmec_pyomo.scenario._units import plain_signs
 
 _COMMENT = re.compile(rf"""^\W?(?:%|//)(.*)|(?:^"?|\s)(?!{ERROR_CELL})#(.*)""")

@@ -11,8 +11,12 @@ from openpyxl import load_workbook
 
 from wpmec_pyomo.files.arrays._containers import SHEET, Item
 from wpmec_pyomo.files.tables._grid import ERROR_CELL, Grid, Line, trimmed
-from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._limits import MAX_ARRAY_ENTRIES, MAX_TEXT_BYTES, require_at_most
+from wpmec_pyomo.scenario._errors import (
+    MAX_ARRAY_ENTRIES,
+    MAX_TEXT_BYTES,
+    ScenarioError,
+    require_at_most,
+)
 from wpmec_pyomo.scenario._units import plain_signs
 
 _MOST_ROWS = 2**20
