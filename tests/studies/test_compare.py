@@ -6,7 +6,7 @@ import pytest
 from support import DATA, PAIRS, case_scenario, paper_tables
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.studies.comparisons import _compare
+from wpmec_pyomo.studies import _comparisons
 
 
 def test_every_method_agrees_on_the_papers_setting(wpmec):
@@ -47,7 +47,7 @@ def test_a_wrong_answer_exits_1_and_names_the_pair(wpmec, monkeypatch, fault, me
         record = wp.solve(scenario, method, *arguments, **keywords)._record
         return wp.Solution(record._replace(**fault(record)) if method == "nlp" else record)
 
-    monkeypatch.setattr(_compare, "solve", faulty)
+    monkeypatch.setattr(_comparisons, "solve", faulty)
     done = wpmec("compare")
     assert done.status == 1
     assert message in done.err
@@ -62,7 +62,7 @@ def test_a_method_past_its_size_is_skipped(wpmec, tmp_path):
 
 
 def test_a_method_that_cannot_take_the_problem_is_skipped_with_the_cause(paper, monkeypatch):
-    monkeypatch.setattr(_compare, "PAIRS", PAIRS[:2])
+    monkeypatch.setattr(_comparisons, "PAIRS", PAIRS[:2])
     for scenario, scheme, cause in [
         (paper, "isotropic+equal-time", "isotropic"),
         (paper.replace(max_cpu_frequency=3e7), "joint", "max_cpu_frequency"),
@@ -78,9 +78,9 @@ def test_a_solvers_own_error_shows_even_when_the_repair_hides_it(paper, optimum,
         run = record.run._replace(solver_bits=0.99 * optimum.total_bits, solver_violation=0.25)
         return wp.Solution(record._replace(run=run) if method == "nlp" else record)
 
-    monkeypatch.setattr(_compare, "solve", sloppy)
+    monkeypatch.setattr(_comparisons, "solve", sloppy)
     pairs = [("dual", None), ("conic", "clarabel"), ("nlp", "ipopt")]
-    monkeypatch.setattr(_compare, "PAIRS", pairs)
+    monkeypatch.setattr(_comparisons, "PAIRS", pairs)
     found = wp.compare(paper)
     by_dual, by_conic, by_nlp = found.table["solver_error"]
     assert (pd.isna(by_dual), abs(by_conic) < 1e-6) == (True, True)

@@ -9,7 +9,7 @@ from support import CASES, SCHEMES, case_scenario, close, study_tables
 
 import wpmec_pyomo as wp
 from wpmec_pyomo import plots
-from wpmec_pyomo.studies.plots import _fonts
+from wpmec_pyomo.studies.plots import _style
 
 
 @pytest.fixture
@@ -174,8 +174,8 @@ def test_a_figure_saved_by_its_owner_has_no_type_3_fonts(axes, optimum):
 def test_a_name_gets_a_font_that_has_it_or_one_warning(paper, monkeypatch, caplog, name, shown):
     # Matplotlib brings this font, which has letters that its usual one lacks.
     stix = [font for font in fontManager.ttflist if font.fname.endswith("STIXGeneral.ttf")]
-    monkeypatch.setattr(_fonts, "_installed_fonts", lambda: stix)
-    monkeypatch.setattr(_fonts, "_families", _fonts._families.__wrapped__)
+    monkeypatch.setattr(_style, "_installed_fonts", lambda: stix)
+    monkeypatch.setattr(_style, "_families", _style._families.__wrapped__)
     figure = Figure()
     drawn = plots.plot_solution(wp.solve(paper.replace(names=[name] * 4)), figure.subplots(1, 3))
     figure.savefig(io.BytesIO(), format="png")
@@ -206,7 +206,7 @@ def test_real_devices_show_their_airtime_circuits_and_stored_energy(paper):
 def test_one_draw_has_no_profile_and_no_unexplained_dot(axes, tmp_path):
     import pandas as pd
 
-    from wpmec_pyomo.studies.comparisons._redraw import draw_comparison
+    from wpmec_pyomo.studies.plots._files import draw_comparison
 
     history = pd.DataFrame({"method": ["a", "a", "b"], "solver": "", "iteration": [1, 2, 9]})
     history = history.assign(lower_bound=1.0, upper_bound=[3, 2, 1.1], best_bits=1.0)

@@ -12,10 +12,12 @@ from scipy import stats
 from support import ROOT, close, study_tables
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.files._scenarios import ScenarioDocument
-from wpmec_pyomo.studies.sweeps._answers import Drawn, of_policy
-from wpmec_pyomo.studies.sweeps._policies import load_policies, read_policies
-from wpmec_pyomo.studies.sweeps._sources import Source
+from wpmec_pyomo.studies.sweeps._policies import (
+    PolicyCode,
+    load_policies,
+    read_policies,
+    run_policy,
+)
 
 STUDY = study_tables(values=[2], schemes=["joint"], draws=6)
 
@@ -99,11 +101,10 @@ def test_a_policy_that_raises_gives_failed_rows_one_traceback_and_exit_1(wpmec, 
     assert "ZeroDivisionError" in found.failures["mine"]
 
 
-def test_a_traceback_from_a_worker_shows_the_authors_file_and_line(tmp_path):
+def test_a_traceback_from_a_worker_shows_the_authors_file_and_line(tmp_path, paper):
     (file := tmp_path / "p.py").write_text("def mine(s):\n    return 1 / 0\n")
     here = read_policies(load_policies([f"{file}:mine"]))["mine"]
-    drawn = Drawn(ScenarioDocument(None).describe(), range(1))
-    failure = of_policy(drawn, here.packed(), 1e-6).failure
+    _, failure = run_policy(here.pickled(), 0, range(1), [paper])
     assert f'{file}", line 2, in mine\n    return 1 / 0' in failure
     assert "wpmec_pyomo" not in failure
 
@@ -157,7 +158,7 @@ bits = 1
 def test_the_fingerprint_follows_what_the_policy_runs(old, new, differs):
     def fingerprint(text):
         exec(text, names := {"__name__": "own"})
-        return Source(names["mine"]).fingerprint
+        return PolicyCode(names["mine"]).fingerprint
 
     assert (fingerprint(FILE) != fingerprint(FILE.replace(old, new))) == differs
 

@@ -15,8 +15,8 @@ from support import DATA, study_tables
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.studies import _folders
-from wpmec_pyomo.studies.sweeps import _gathering, _job, _workers
-from wpmec_pyomo.studies.sweeps._parts import added, exact_sums
+from wpmec_pyomo.studies.sweeps import _checkpoints, _sweep, _workers
+from wpmec_pyomo.studies.sweeps._checkpoints import add_sums, exact_sums
 
 TABLES = ("results.csv", "summary.csv", "nodes.csv", "cross_check.csv")
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("no_pictures")
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr(_job, "draw_tables", lambda *_, **__: None)
+    monkeypatch.setattr(_sweep, "draw_sweep", lambda *_, **__: None)
 
 
 def local_half(scenario):
@@ -68,7 +68,7 @@ LARGE = {"draws": 23, "policies": ["a", "b"]}
 def test_a_grown_study_solves_no_row_twice_and_ends_as_a_fresh_one(
     tmp_path, solved, monkeypatch, stops
 ):
-    monkeypatch.setattr(_gathering, "LONGEST", 7)
+    monkeypatch.setattr(_checkpoints, "BLOCK_DRAWS", 7)
     for name, study in {
         "small": SMALL,
         "middle": {"draws": 9, "policies": "b"},
@@ -115,7 +115,7 @@ def test_less_is_refused_and_nothing_is_lost(tmp_path, change, message):
 @given(st.lists(st.floats(0, 1e30), min_size=1, max_size=40), st.integers(0, 40))
 def test_sums_are_exact_however_they_are_split(numbers, cut):
     table = np.array(numbers)[:, None]
-    assert math.fsum(added(exact_sums(table[:cut]), exact_sums(table[cut:]))[:, 0]) == math.fsum(
+    assert math.fsum(add_sums(exact_sums(table[:cut]), exact_sums(table[cut:]))[:, 0]) == math.fsum(
         numbers
     )
 
@@ -184,7 +184,7 @@ def test_without_locks_a_sweep_runs_with_a_warning(tmp_path, monkeypatch, caplog
 
 def publish(folder, text, names=("a.csv", "b.csv", "c.png")):
     with (
-        _folders.claimed(folder, "r.json"),
+        _folders.locked(folder, "r.json"),
         _folders.publishing(folder, "r.json", text=text) as draft,
     ):
         for name in names:
@@ -211,7 +211,7 @@ def test_files_are_all_old_or_all_new_wherever_a_run_stops(tmp_path, monkeypatch
         with pytest.raises(KeyboardInterrupt):
             publish(tmp_path, "new")
     if is_killed:
-        _folders.stored_record(tmp_path, "r.json")
+        _folders.find_manifest(tmp_path, "r.json")
     text = json.loads((tmp_path / "r.json").read_text())["text"]
     assert text == ("old" if step < 3 else "new")
     assert {path.read_text() for path in tmp_path.glob("[a-p]*")} == {text}

@@ -15,7 +15,7 @@ import pytest
 from support import study_tables
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.studies.sweeps._stock import Stock
+from wpmec_pyomo.studies.sweeps._checkpoints import Checkpoints
 
 CHUNKS = 16
 STUDY = study_tables(values=range(1, CHUNKS + 1), draws=200)
@@ -205,14 +205,14 @@ def test_a_cluster_gives_the_same_table_even_if_a_worker_is_killed(
 ):
     from distributed import Client, LocalCluster
 
-    def save_and_kill_one(*arguments, save=Stock.save):
+    def save_and_kill_one(*arguments, save=Checkpoints.save):
         save(*arguments)
         if not killed:
             killed.append(cluster.workers[0].pid)
             os.kill(killed[0], signal.SIGKILL)
 
     killed = []
-    monkeypatch.setattr(Stock, "save", save_and_kill_one)
+    monkeypatch.setattr(Checkpoints, "save", save_and_kill_one)
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with LocalCluster(n_workers=2, threads_per_worker=2, **local) as cluster:
         done = wpmec(*command, "--scheduler", cluster.scheduler_address)

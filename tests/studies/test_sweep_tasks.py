@@ -72,7 +72,7 @@ def test_impossible_draws_are_a_share_and_in_no_mean(wpmec, tmp_path):
 
 
 def test_a_study_of_tasks_grows(tmp_path, monkeypatch):
-    monkeypatch.setattr("wpmec_pyomo.studies.sweeps._job.draw_tables", lambda *_, **__: None)
+    monkeypatch.setattr("wpmec_pyomo.studies.sweeps._sweep.draw_sweep", lambda *_, **__: None)
     for name, draws in (("grown", 4), ("grown", 11), ("fresh", 11)):
         wp.sweep(tasks(15000) | BATTERY, tmp_path / name, draws=draws, workers=1, cross_checks=0)
     for table in (tmp_path / "fresh").glob("*.csv"):

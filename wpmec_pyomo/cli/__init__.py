@@ -1,17 +1,20 @@
 """The `wpmec` command: arguments and printing. Internal, apart from the command itself."""
 
+import argparse
 import logging
 import os
 import sys
-from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 # The last two are what a shell reports for a program that SIGINT or SIGPIPE has ended.
 DONE, NOT_CERTIFIED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
+_ABOUT = "Optimal wireless powered cooperative computation, with a proof for every answer."
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # The shell closed it.
             setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
@@ -25,16 +28,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return PIPE_CLOSED
     finally:
         logger.removeHandler(handler)
-        _drop_what_cannot_be_written()
+        _discard_unwritable_output()
+
+
+def parser() -> argparse.ArgumentParser:
+    # Imported here, so that Ctrl-C during these imports is handled like any other.
+    from wpmec_pyomo.cli import _check, _compare, _label, _setup, _solve, _sweep
+    from wpmec_pyomo.cli._options import EXIT
+
+    top = argparse.ArgumentParser("wpmec", description=_ABOUT, epilog=EXIT, allow_abbrev=False)
+    top.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for module in (_solve, _compare, _check, _label, _sweep, _setup):
+        module.add_commands(commands)
+    return top
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from wpmec_pyomo.scenario._version import package_version
+
+        print(f"wpmec-pyomo {package_version()}")
+        parser.exit()
 
 
 def _run(arguments: Sequence[str] | None) -> int:
     from wpmec_pyomo.scenario._errors import ScenarioError
 
-    options = Namespace(command=None)
+    options = argparse.Namespace(command=None)
     try:
-        from wpmec_pyomo.cli._arguments import parser
-
         options = parser().parse_args(arguments)
         succeeded = options.run(options)
         sys.stdout.flush()
@@ -52,7 +74,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         return INTERRUPTED
 
 
-def _how_to_resume(options: Namespace) -> str:
+def _how_to_resume(options: argparse.Namespace) -> str:
     resumable = options.command in ("sweep", "figures")
     return " Finished chunks are saved; run the same command to resume." if resumable else ""
 
@@ -64,8 +86,8 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
-def _drop_what_cannot_be_written() -> None:
-    """Python would try again as it exits, and then put its own status in place of ours."""
+def _discard_unwritable_output() -> None:
+    """Otherwise Python would flush it again as it exits, and replace our exit status."""
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()

@@ -1,20 +1,17 @@
 """`wpmec compare`: every method and solver on the same input."""
 
+from __future__ import annotations
+
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.cli._options import add_command
-from wpmec_pyomo.cli._text import bits_text, note, print_table, setting_text
-from wpmec_pyomo.files import _results
+from wpmec_pyomo.cli._text import bits_text, note, print_json, print_table, setting_text
 from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.scenario._units import engineering
-from wpmec_pyomo.studies._agreement import label
 
-if TYPE_CHECKING:
-    from wpmec_pyomo import Comparison, Scenario
-
-_OWN = "Own error and violation are relative, and the solver's before any repair."
+_FOOTNOTE = "Own error and violation are relative, and the solver's before any repair."
 
 
 def add_commands(commands: Any) -> None:
@@ -44,7 +41,7 @@ def compare(options: Namespace) -> bool:
         scenarios, options.scheme, options.tolerance, time_limit=options.time_limit, out=options.out
     )
     if options.json:
-        print(_results.to_json(found.to_dict()), end="")
+        print_json(found.to_dict())
     else:
         _print_comparison(found, scenarios[0], options.scheme)
     for disagreement in found.disagreements:
@@ -54,7 +51,9 @@ def compare(options: Namespace) -> bool:
     return found.ok
 
 
-def _print_comparison(found: "Comparison", scenario: "Scenario", scheme: str) -> None:
+def _print_comparison(found: wp.Comparison, scenario: wp.Scenario, scheme: str) -> None:
+    from wpmec_pyomo.studies._labels import method_label
+
     tables = found.to_dict()
     rows = tables["rows"]
     draws = rows[-1]["draw"] + 1
@@ -63,14 +62,15 @@ def _print_comparison(found: "Comparison", scenario: "Scenario", scheme: str) ->
         header = "method,solver,status,bits,gap,below best,own error,own violation"
         header += ",iterations,size,build,solve"
         print_table(header.split(","), map(_comparison_row, rows), left=3)
-        print(f"\nSize is variables x constraints. {_OWN}")
+        print(f"\nSize is variables x constraints. {_FOOTNOTE}")
     else:
         header = "method,solver,certified,worst gap,worst own error,worst own violation"
         header += ",median iterations,median time"
         print_table(header.split(","), map(_summary_row, tables["summary"]), left=2)
-        print(f"\n{_OWN}")
+        print(f"\n{_FOOTNOTE}")
     noted = (row for row in rows if row["note"] and (draws == 1 or row["status"] == "skipped"))
-    for line in dict.fromkeys(f"{label(r['method'], r['solver'])}: {r['note']}" for r in noted):
+    notes = (f"{method_label(row['method'], row['solver'])}: {row['note']}" for row in noted)
+    for line in dict.fromkeys(notes):
         print(line)
     if found.disagreements:
         print("The methods disagree.")
@@ -81,7 +81,7 @@ def _print_comparison(found: "Comparison", scenario: "Scenario", scheme: str) ->
         )
 
 
-def _share(number: float | None) -> str:
+def _relative_text(number: float | None) -> str:
     return "-" if number is None else f"{number:.1e}"
 
 
@@ -92,9 +92,10 @@ def _comparison_row(row: dict[str, Any]) -> list[str]:
     return [
         *names,
         bits_text(row["total_bits"], 9),
-        f"{row['gap']:.1e}",
-        f"{row['below_best']:.1e}",
-        *(_share(row[f"solver_{name}"]) for name in ("error", "violation")),
+        *(
+            _relative_text(row[key])
+            for key in ("gap", "below_best", "solver_error", "solver_violation")
+        ),
         f"{row['iterations'] or 0:,}",
         f"{row['variables'] or 0}x{row['constraints'] or 0}",
         *(f"{1e3 * row[f'{phase}_seconds']:,.1f} ms" for phase in ("build", "solve")),
@@ -109,8 +110,10 @@ def _summary_row(row: dict[str, Any]) -> list[str]:
     return [
         *names,
         share,
-        f"{row['worst_gap']:.1e}",
-        *(_share(row[f"worst_solver_{name}"]) for name in ("error", "violation")),
+        *(
+            _relative_text(row[f"worst_{key}"])
+            for key in ("gap", "solver_error", "solver_violation")
+        ),
         steps,
         engineering(row["median_seconds"], "s"),
     ]

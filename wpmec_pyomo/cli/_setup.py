@@ -4,8 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 from wpmec_pyomo.cli._options import add_command
-from wpmec_pyomo.cli._text import note, print_table
-from wpmec_pyomo.files import _results, _scenarios
+from wpmec_pyomo.cli._text import note, print_json, print_table
+from wpmec_pyomo.files import _scenarios
 
 
 def add_commands(commands: Any) -> None:
@@ -26,7 +26,7 @@ def solvers(options: Namespace) -> bool:
     from wpmec_pyomo.methods._inventory import inventory
 
     if options.json:
-        print(_results.to_json({"format_version": 1, "solvers": inventory()}), end="")
+        print_json({"format_version": 1, "solvers": inventory()})
     else:
         _print_solvers(inventory())
     return True

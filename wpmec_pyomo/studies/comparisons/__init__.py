@@ -1,1 +1,1 @@
-"""Every method and solver on the same problems. Internal."""
+# TRANSITIONAL

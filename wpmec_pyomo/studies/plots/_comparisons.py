@@ -1,15 +1,17 @@
 """Plots of the tables of a comparison."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wpmec_pyomo.studies._agreement import label
+from wpmec_pyomo.studies._labels import method_label
 from wpmec_pyomo.studies.plots._style import (
     add_legend,
-    axes_or_new,
     line_style,
     next_variant,
+    prepare_axes,
     unused_label,
 )
 
@@ -18,9 +20,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_profile(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
-    """The Dolan–Moré performance profile of a comparison. Only certified answers count."""
-    axes = axes_or_new(ax)
+def plot_profile(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Plot the Dolan–Moré performance profile of a comparison. Only certified answers count.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A `Comparison`'s ``table``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    axes = prepare_axes(ax)
     seconds = (table["build_seconds"] + table["solve_seconds"]).where(table["status"] == "optimal")
     ratios = seconds / seconds.groupby(table["draw"]).transform("min")
     end = 2 * np.nanmax(ratios.to_numpy(), initial=1.0)
@@ -37,12 +51,24 @@ def plot_profile(table: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
     return axes
 
 
-def plot_convergence(convergence: "pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
-    """Each method's gap against its iterations. A solver that reports only its end is a marker.
+def plot_convergence(convergence: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Plot each method's relative gap against its iterations.
 
-    A dual method has no allocation until its end, so its gap is taken to the best bits found.
+    A solver that reports only its final gap is one marker. A dual method has no allocation until
+    it ends, so its gap is measured from the most bits that any method found.
+
+    Parameters
+    ----------
+    convergence : pandas.DataFrame
+        A `Comparison`'s ``convergence``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
-    axes = axes_or_new(ax)
+    axes = prepare_axes(ax)
     lower = convergence["lower_bound"].astype(float).fillna(convergence["best_bits"])
     gaps = (1 - lower / convergence["upper_bound"]).fillna(0).clip(lower=1e-13)
     variant = next_variant(axes)
@@ -59,5 +85,5 @@ def plot_convergence(convergence: "pd.DataFrame", ax: "Axes | None" = None) -> "
     return axes
 
 
-def _labels(table: "pd.DataFrame") -> Any:
-    return np.array(list(map(label, table["method"], table["solver"])), str)
+def _labels(table: pd.DataFrame) -> Any:
+    return np.array(list(map(method_label, table["method"], table["solver"])), str)

@@ -1,17 +1,22 @@
-"""Colours of the Okabe–Ito palette, each paired with a marker and a dash for greyscale print."""
+"""What all plots share: line styles, legends and fonts.
 
+Each colour of the Okabe–Ito palette is paired with a marker and a dash, for greyscale print.
+"""
+
+import logging
 import textwrap
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
-
-from wpmec_pyomo.studies.plots._fonts import embed_truetype, legible
 
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK = COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000",
 )  # fmt: skip
 _MARKERS = "os^DvPX<>"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 2)))
-_MOST_INSIDE = 3
+_MAX_ENTRIES_INSIDE = 3
+logger = logging.getLogger("wpmec_pyomo")
 
 
 def line_style(
@@ -31,47 +36,49 @@ def line_style(
     }
 
 
-def axes_or_new(ax: Any) -> Any:
+def prepare_axes(ax: Any) -> Any:
+    """The given axes, or those of a new pyplot figure, with a grid and TrueType fonts."""
     if ax is None:
         import matplotlib.pyplot as plt
 
         _, ax = plt.subplots(layout="constrained")
     ax.grid(color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
-    embed_truetype(ax)
+    _embed_truetype(ax)
     return ax
 
 
 def next_variant(axes: Any, count: int = 1) -> int:
-    """Each plot on the same axes takes further variants, so that no two lines look alike."""
+    """Reserve `count` style variants, so that a later plot on these axes looks different."""
     first = vars(axes).get("_wpmec_variants", 0) if axes.lines else 0
     axes._wpmec_variants = first + count
     return first
 
 
 def unused_label(axes: Any, label: str) -> str:
+    """The label, numbered if a line on these axes has it already."""
     taken = {line.get_label() for line in axes.lines}
     label = f" {label}" if label.startswith("_") else label  # Or a legend would leave it out.
     numbered = (f"{label} ({n})" if n > 1 else label for n in range(1, len(taken) + 2))
     return next(text for text in numbered if text not in taken)
 
 
-def add_legend(axes: Any, title: str = "", key: Sequence[Any] = ()) -> None:
-    """A long one goes below the axes, in as many columns as fit. `key` replaces its lines."""
+def add_legend(axes: Any, title: str = "", entries: Sequence[Any] = ()) -> None:
+    """Add a legend of the lines, or of `entries`. A long one goes below the axes, in columns."""
     from matplotlib import rcParams
     from matplotlib.transforms import offset_copy
 
-    if not (handles := key or axes.get_legend_handles_labels()[0]):
+    if not (handles := entries or axes.get_legend_handles_labels()[0]):
         return
-    texts, families = legible(axes, [handle.get_label() for handle in handles])
+    texts, families = printable_names(axes, [handle.get_label() for handle in handles])
     texts = [textwrap.fill(text, 44) for text in texts]
     style = {"prop": {"family": families, "size": "small"}, "title_fontsize": "small"}
     placements: list[dict[str, Any]] = [{}]
-    if len(handles) > _MOST_INSIDE:
+    if len(handles) > _MAX_ENTRIES_INSIDE:
         drop = -3.2 * rcParams["font.size"]
         below = offset_copy(axes.transAxes, axes.figure.figure, y=drop, units="points")
         anchor = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-        rows = (-(-len(handles) // most) for most in ((2, 1) if key else (4, 3, 2, 1)))
+        rows = (-(-len(handles) // most) for most in ((2, 1) if entries else (4, 3, 2, 1)))
         placements = [anchor | {"frameon": False, "ncols": -(-len(handles) // n)} for n in rows]
     for place in placements:
         legend = axes.legend(
@@ -81,3 +88,81 @@ def add_legend(axes: Any, title: str = "", key: Sequence[Any] = ()) -> None:
             text.set_parse_math(False)
         if not place or legend.get_window_extent().width <= 1.12 * axes.bbox.width:
             break
+
+
+def _embed_truetype(axes: Any) -> None:
+    """Make this figure's `savefig` avoid Type 3 fonts, which journals refuse."""
+    figure = axes.figure.figure
+    if "savefig" not in vars(figure):
+        figure.savefig = partial(_savefig, figure)
+
+
+def _savefig(figure: Any, fname: Any, *arguments: Any, **keywords: Any) -> None:
+    import matplotlib
+    from matplotlib.backends.backend_pdf import PdfPages
+
+    # PdfPages embeds its fonts later, and they must be of the type that its pages were drawn for.
+    types: Any = {} if isinstance(fname, PdfPages) else {"pdf.fonttype": 42, "ps.fonttype": 42}
+    with matplotlib.rc_context(types):
+        type(figure).savefig(figure, fname, *arguments, **keywords)
+
+
+def printable_names(
+    axes: Any, names: Sequence[str], fallbacks: Sequence[str] | None = None
+) -> tuple[list[str], list[str]]:
+    """The text to draw for each name, and the font families that have its letters.
+
+    A name that no installed font can show is replaced by its fallback, with one warning a figure.
+    """
+    import matplotlib
+
+    usual = tuple(matplotlib.rcParams["font.family"])
+    letters = frozenset(letter for name in names for letter in name if not letter.isascii())
+    families, lacking = _families(usual, letters)
+    unshown = [name for name in names if lacking & set(name)]
+    if unshown and not vars(figure := axes.figure.figure).get("_wpmec_warned"):
+        figure._wpmec_warned = True
+        logger.warning(
+            "No installed font has the letters of %r, so the plot does without them. "
+            "Install one that has, such as Noto Sans CJK.",
+            unshown[0],
+        )
+    fallbacks = fallbacks or [name.encode("ascii", "backslashreplace").decode() for name in names]
+    pairs = zip(names, fallbacks, strict=True)
+    return [other if name in unshown else name for name, other in pairs], list(families)
+
+
+@cache
+def _families(
+    usual: tuple[str, ...], letters: frozenset[str]
+) -> tuple[tuple[str, ...], frozenset[str]]:
+    """The usual families plus those that have further letters, and the letters that none has."""
+    from matplotlib.font_manager import FontProperties, findfont, get_font
+
+    def lacking(path: str) -> frozenset[str]:
+        font = get_font(path)
+        return frozenset(letter for letter in letters if not font.get_char_index(ord(letter)))
+
+    for family in usual if letters else ():
+        letters = lacking(findfont(FontProperties(family=[family])))
+    for font in _installed_fonts() if letters else ():
+        with suppress(OSError, RuntimeError):  # Matplotlib may list a font that has gone.
+            if (left := lacking(font.fname)) != letters:
+                usual, letters = (*usual, font.name), left
+        if not letters:
+            break
+    return usual, letters
+
+
+def _installed_fonts() -> list[Any]:
+    """Regular and sans-serif ones first. Matplotlib's own list may be older than a font."""
+    from matplotlib import get_data_path
+    from matplotlib.font_manager import findSystemFonts, fontManager
+
+    for path in set(findSystemFonts()) - {font.fname for font in fontManager.ttflist}:
+        with suppress(OSError, RuntimeError, NotImplementedError):
+            fontManager.addfont(path)
+    fonts = (f for f in fontManager.ttflist if not f.fname.startswith(get_data_path()))
+    # A last-resort font has a box for every letter.
+    real = (f for f in fonts if "lastresort" not in f.name.lower().replace(" ", ""))
+    return sorted(real, key=lambda f: (f.weight != 400, "Sans" not in f.name, f.name))

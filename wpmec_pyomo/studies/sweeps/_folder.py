@@ -1,70 +1,202 @@
-"""A sweep's folder: whether it is finished, and what a new run may keep of it."""
+"""Which study a sweep's folder holds, and whether a new run may reuse, resume or grow it.
 
+A study's identity is what decides its tables, however its file was spelt. It is in the manifest.
+"""
+
+import hashlib
+import json
 import logging
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import is_dataclass
 from pathlib import Path
+from typing import Any
 
-from wpmec_pyomo.files._disk import PARTIAL_SUFFIX
-from wpmec_pyomo.files._studies import Study
-from wpmec_pyomo.scenario._errors import located
-from wpmec_pyomo.studies._folders import claimed, own_record, publishing
-from wpmec_pyomo.studies._records import Record, package_versions, write_record
-from wpmec_pyomo.studies.sweeps._identity import Identity, is_same, require_growth, stored_identity
-from wpmec_pyomo.studies.sweeps._stock import EarlierTable, Stock
-from wpmec_pyomo.studies.sweeps._tables import RECORD, RESULTS, SUMS, require_tables, table_names
+import numpy as np
 
-_VERSION_KEYS = ["versions", "resumed_with"]
+from wpmec_pyomo.files._studies import CURVE, VALUE, Study
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.scenario._errors import ScenarioError, located
+from wpmec_pyomo.studies._folders import (
+    RESULTS,
+    SUMS,
+    SWEEP_MANIFEST,
+    Manifest,
+    check_output_folder,
+    fingerprint,
+    locked,
+    package_versions,
+    publishing,
+    write_manifest,
+)
+from wpmec_pyomo.studies.sweeps._checkpoints import Checkpoints
+from wpmec_pyomo.studies.sweeps._policies import Policy
+from wpmec_pyomo.studies.sweeps._tables import require_tables, table_names
+
+_Identity = dict[str, Any]
+_MUST_MATCH = ("parameter", "curve_parameter", "least", "method", "solver", "tolerance")
+_VERSION_KEYS = ("versions", "resumed_with")
 logger = logging.getLogger("wpmec_pyomo")
 
 
-class Folder:
-    """Finished tables, and the record of them, stay until those of a grown study replace them."""
+class SweepFolder:
+    """The folder for a study. Finished tables stay until those of a grown study replace them."""
 
-    def __init__(self, path: Path, study: Study, identity: Identity) -> None:
+    def __init__(
+        self, path: Path, study: Study, settings: Settings, policies: dict[str, Policy]
+    ) -> None:
         """Refuses a folder that holds anything but this study or a part of it."""
-        self.path, self.study, self.identity = path, study, identity
+        self.path, self._study = path, study
+        self._identity = _identity(study, settings, policies)
+        self.keys = _series_keys(self._identity)
         self._read()
 
     def _read(self) -> None:
-        self.record: Record = own_record(self.path, RECORD) or {}
-        self._stored = self.identity
-        if self.record:
+        self._manifest = check_output_folder(self.path, SWEEP_MANIFEST) or {}
+        self._stored = self._identity
+        if self._manifest:
             with located(self.path):
-                self._stored = stored_identity(self.record, self.study, self.identity)
-                require_growth(self._stored, self.identity)
-        names = table_names(self.record)
-        self._has_tables = bool(names) and all((self.path / name).exists() for name in names)
-        self.finished = self._has_tables and is_same(self._stored, self.identity)
+                self._stored = _stored_identity(self._manifest, self._study, self._identity)
+                _require_growth(self._stored, self._identity)
+        self._has_tables = self._has(table_names(self._manifest))
+        self.finished = self._has_tables and _is_same(self._stored, self._identity)
+
+    def _has(self, names: list[str]) -> bool:
+        return bool(names) and all((self.path / name).exists() for name in names)
 
     @contextmanager
-    def claimed(self) -> Iterator[None]:
-        with claimed(self.path, RECORD):
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out, and read the folder again, since one may have changed it."""
+        with locked(self.path, SWEEP_MANIFEST):
             self._read()
-            require_tables(self.path, self.record)
+            require_tables(self.path, self._manifest)
             yield
 
-    def stock(self) -> Stock:
-        """Begin or resume the work."""
-        record, chunks, earlier = self.record, self.path / "chunks", None
-        for partial in chunks.glob(f".*{PARTIAL_SUFFIX}"):
-            partial.unlink()
-        if "tables" in record and all((self.path / name).exists() for name in (RESULTS, SUMS)):
-            earlier = EarlierTable(self.path, self._stored, record["failures"])
-        stock = Stock(chunks, self.study.draws, earlier)
-        if record.get("format_version") == 1 and is_same(self._stored, self.identity):
-            stock.adopt_format_1(self._stored)
+    def resume(self) -> Checkpoints:
+        """Find the rows that are solved already, and mark a new folder as this study's."""
+        manifest, stored = self._manifest, self._stored
+        checkpoints = Checkpoints(self.path / "chunks", self._study.draws)
+        if "tables" in manifest and self._has([RESULTS, SUMS]):
+            keys, sums = _series_keys(stored), json.loads((self.path / SUMS).read_bytes())
+            failures = manifest["failures"]
+            checkpoints.add_results(self.path / RESULTS, stored["draws"], keys, sums, failures)
+        if manifest.get("format_version") == 1 and _is_same(stored, self._identity):
+            checkpoints.migrate_format_1(self.keys)
         if "resumed_with" in (versions := self._versions()):
-            logger.warning("Resuming with other package versions; %s lists both.", RECORD)
-        if not ("tables" in record or self._has_tables):
-            write_record(self.path / RECORD, **versions, study=self.identity)
-        return stock
+            logger.warning("Resuming with other package versions; %s lists both.", SWEEP_MANIFEST)
+        if not ("tables" in manifest or self._has_tables):
+            write_manifest(self.path / SWEEP_MANIFEST, **versions, study=self._identity)
+        return checkpoints
 
     def publishing(self, failures: dict[str, str]) -> AbstractContextManager[Path]:
-        contents = {**self._versions(), "study": self.identity, "failures": failures}
-        return publishing(self.path, RECORD, **contents)
+        """Yields a draft folder. The manifest gets what `failures` holds when the block ends."""
+        contents = {**self._versions(), "study": self._identity, "failures": failures}
+        return publishing(self.path, SWEEP_MANIFEST, **contents)
 
-    def _versions(self) -> Record:
-        kept = {key: item for key, item in self.record.items() if key in _VERSION_KEYS}
+    def _versions(self) -> Manifest:
+        kept = {key: item for key, item in self._manifest.items() if key in _VERSION_KEYS}
         now = package_versions()
         return kept if kept.get("versions", now) == now else kept | {"resumed_with": now}
+
+
+def _identity(study: Study, settings: Settings, policies: dict[str, Policy]) -> _Identity:
+    names = {column: axis.parameter for column, axis in study.axes.items()}
+    listed = (point.values[VALUE] for point in study.points if VALUE in names)
+    return {
+        "parameter": names.get(VALUE),
+        "values": list(dict.fromkeys(listed)),
+        "curve_parameter": names.get(CURVE),
+        "units": [axis.unit for axis in study.axes.values()],
+        "least": study.least,
+        "draws": study.draws,
+        "schemes": list(study.schemes),
+        "policies": [[policy.name, policy.fingerprint] for policy in policies.values()],
+        "method": settings.method,
+        "solver": settings.solver,
+        "tolerance": settings.tolerance,
+        "scenario": _plain(study.points[0].describe()),
+        "points": [[p.label, fingerprint(_plain((p.describe(), p.task)))] for p in study.points],
+    }
+
+
+def _series_keys(identity: _Identity) -> list[dict[str, str]]:
+    """For each point, the key of each scheme's and policy's series, in the table's order."""
+    codes = dict.fromkeys(identity["schemes"]) | dict(identity["policies"])
+    return [
+        {name: fingerprint([label, scenario, name, code])[:24] for name, code in codes.items()}
+        for label, scenario in identity["points"]
+    ]
+
+
+def _stored_identity(manifest: Manifest, study: Study, now: _Identity) -> _Identity:
+    """The identity in a manifest.
+
+    Format 1 has one fingerprint for all its points. If the study gives the same one, those points
+    get their fingerprints from `now`, and otherwise None.
+    """
+    if manifest["format_version"] > 1:
+        return manifest["study"]
+    stored = manifest.get("study")
+    kinds = {"values": list, "schemes": list, "draws": int}
+    if not (isinstance(stored, dict) and all(type(stored.get(k)) is v for k, v in kinds.items())):
+        raise ScenarioError("holds a edited_error study.json; choose another folder")
+    labels, points = [f"{value}," for value in stored["values"]], {p.label: p for p in study.points}
+    whole = hashlib.sha256()
+    for label in labels:
+        if label in points:
+            whole.update(json.dumps(_plain(points[label].describe()), sort_keys=True).encode())
+    own = dict(now["points"]) if whole.hexdigest() == stored.get("fingerprint") else {}
+    points_then = [[label, own.get(label)] for label in labels]
+    return stored | {"units": now["units"], "policies": [], "points": points_then}
+
+
+def _is_same(old: _Identity, new: _Identity) -> bool:
+    """Whether a study that passes `_require_growth` has not grown."""
+    return all(old[key] == new[key] for key in ("points", "draws", "schemes", "policies", "units"))
+
+
+def _require_growth(old: _Identity, new: _Identity) -> None:
+    """Refuse a new study that lacks any row of the old one."""
+
+    def different(what: str) -> ScenarioError:
+        return ScenarioError(f"holds a different study ({what}); choose another folder")
+
+    for key in _MUST_MATCH:
+        if old.get(key) != new[key]:
+            raise different(f"not the same {key.replace('least', 'task').replace('_', ' ')}")
+    points, policies = dict(new["points"]), dict(new["policies"])
+    lacking = [
+        *(f"the rows at {label[:-1]}" for label, _ in old["points"] if label not in points),
+        *(f"the scheme {name}" for name in old["schemes"] if name not in new["schemes"]),
+        *(f"the policy {name}" for name, _ in old["policies"] if name not in policies),
+        *([f"{old['draws']:,} draws"] if old["draws"] > new["draws"] else []),
+    ]
+    # Format 1 cannot tell a changed scenario from a missing value.
+    if any(code and points.get(label, code) != code for label, code in old["points"]):
+        raise different("not the same scenario")
+    if lacking:
+        raise ScenarioError(
+            f"holds more than this study asks for ({lacking[0]}), and a study can only grow; "
+            "ask for that too, or choose another folder"
+        )
+    if not all(code for _, code in old["points"]):
+        raise different("not the same scenario")
+    for name, code in old["policies"]:
+        if policies[name] != code:
+            raise different(f"the source of the policy {name} has changed, or its data or Python")
+
+
+def _plain(value: Any) -> Any:
+    """A description as data for JSON, with a digest in place of each large array."""
+    if is_dataclass(value):
+        return {key: _plain(item) for key, item in vars(value).items() if item is not None}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    if not isinstance(value, np.ndarray):
+        return value
+    numbers = np.ascontiguousarray(value).view(float)
+    if value.ndim == 1 and value.dtype.kind == "c":
+        return numbers.reshape(-1, 2).tolist()
+    return {"shape": list(value.shape), "sha256": hashlib.sha256(numbers.data).hexdigest()}

@@ -1,6 +1,6 @@
 """Where chunks are solved: in this process, in local processes, or on a Dask cluster.
 
-Only a few chunks are out at a time, so memory does not grow with the length of a study.
+Only a few chunks are pending at a time, so memory does not grow with the length of a study.
 """
 
 import concurrent.futures
@@ -14,10 +14,12 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
+from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.studies.sweeps._chunks import Chunk, Work, run_work
 
-Run = Callable[[Iterator[Work]], Iterator[Chunk]]
+Workers = Callable[[Iterator[Work]], Iterator[Chunk]]
+"""Solves each piece of work, and yields the chunks as they finish."""
 _CONNECT_SECONDS = 5
 _RESUME = "Finished chunks are saved; run the same command to resume"
 logger = logging.getLogger("wpmec_pyomo")
@@ -30,7 +32,7 @@ def default_workers() -> int:
 
 
 @contextmanager
-def local(workers: int) -> Iterator[Run]:
+def local_workers(workers: int) -> Iterator[Workers]:
     if workers <= 1:
         yield lambda work: map(run_work, work)
         return
@@ -39,44 +41,29 @@ def local(workers: int) -> Iterator[Run]:
 
     pool = loky.ProcessPoolExecutor(
         workers,
-        initializer=_follow_parent,
+        initializer=_exit_with_parent,
         initargs=(os.getpid(),),
         env=dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     )
 
+    # Ctrl-C inside a future's methods can leave its lock taken, and then the pool never stops.
     def submit(piece: Work) -> Any:
-        with _interrupt_held():
+        with HeldInterrupt():
             return pool.submit(run_work, piece)
 
     def first_done(futures: set[Any]) -> set[Any]:
-        with _interrupt_held():
+        with HeldInterrupt():
             return concurrent.futures.wait(futures, 0.2, "FIRST_COMPLETED").done
 
     try:
-        yield lambda work: _windowed(work, submit, first_done, lambda: 2 * workers)
+        yield lambda work: _as_completed(work, submit, first_done, lambda: 2 * workers)
     except concurrent.futures.BrokenExecutor:
         raise ChildProcessError(f"a worker died, perhaps out of memory. {_RESUME}") from None
     finally:
         pool.shutdown(kill_workers=True)
 
 
-@contextmanager
-def _interrupt_held() -> Iterator[None]:
-    """Ctrl-C inside a future's methods can leave its lock taken, and then the pool never stops."""
-    usual, caught = signal.getsignal(signal.SIGINT), []
-    if not callable(usual) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, usual)
-        if caught:
-            usual(*caught[0])
-
-
-def _follow_parent(parent: int) -> None:
+def _exit_with_parent(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
@@ -90,7 +77,7 @@ def _follow_parent(parent: int) -> None:
 
 
 @contextmanager
-def cluster(scheduler: Any) -> Iterator[Run]:
+def dask_workers(scheduler: Any) -> Iterator[Workers]:
     """`scheduler` is an address, or a Client, which is left open."""
     try:
         import distributed
@@ -120,7 +107,9 @@ def cluster(scheduler: Any) -> Iterator[Run]:
         try:
             if not client.nthreads():
                 logger.warning("The cluster has no workers yet; start some with `dask worker`.")
-            yield from _windowed(work, submit, first_done, lambda: 2 * len(client.nthreads()) + 4)
+            yield from _as_completed(
+                work, submit, first_done, lambda: 2 * len(client.nthreads()) + 4
+            )
         except ScenarioError:
             raise
         except Exception as error:
@@ -136,15 +125,16 @@ def cluster(scheduler: Any) -> Iterator[Run]:
             client.close()
 
 
-def _windowed(
+def _as_completed(
     work: Iterator[Work],
     submit: Callable[[Work], Any],
     first_done: Callable[[set[Any]], set[Any]],
-    width: Callable[[], int],
+    max_pending: Callable[[], int],
 ) -> Iterator[Chunk]:
+    """The finished chunks in any order, with at most `max_pending()` submitted at a time."""
     pending: set[Any] = set()
     while True:
-        pending |= {submit(piece) for piece in islice(work, max(width() - len(pending), 0))}
+        pending |= {submit(piece) for piece in islice(work, max(max_pending() - len(pending), 0))}
         if not pending:
             return
         pending -= (done := first_done(pending))
