@@ -31,8 +31,8 @@ from wpmec_pyomo.proof._feasibility import FEASIBILITY_TOLERANCE
 from wpmec_pyomo.results._format import allocation_from_dict, strict_json
 from wpmec_pyomo.results._settings import TIGHTEST_TOLERANCE, read_tolerance
 from wpmec_pyomo.scenario._errors import ScenarioError, located
-from wpmec_pyomo.scenario._scenario import Scenario
-from wpmec_pyomo.scenario._task import MAX_POWER, Task, read_task
+from wpmec_pyomo.scenario._keys import MAX_POWER
+from wpmec_pyomo.scenario._scenario import Scenario, Task, read_task
 from wpmec_pyomo.studies._progress import progress_bar
 
 _FOR_EACH_DRAW = (

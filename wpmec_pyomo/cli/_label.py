@@ -12,8 +12,7 @@ from wpmec_pyomo.files import _many_writing as many
 from wpmec_pyomo.files._result_variables import CHANNELS, GAINS, without_channels
 from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.scenario._description import Description
-from wpmec_pyomo.scenario._errors import ScenarioError, located
-from wpmec_pyomo.scenario._limits import MAX_DRAWS, require_at_most
+from wpmec_pyomo.scenario._errors import MAX_DRAWS, ScenarioError, located, require_at_most
 from wpmec_pyomo.scenario._values import read_count
 from wpmec_pyomo.studies._progress import progress_bar
 

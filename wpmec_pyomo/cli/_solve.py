@@ -19,7 +19,6 @@ from wpmec_pyomo.cli._text import (
     counted,
     least_bound_text,
     least_text,
-    least_unit,
     note,
     print_facts,
     print_json,
@@ -27,10 +26,11 @@ from wpmec_pyomo.cli._text import (
     setting_text,
     task_text,
 )
+from wpmec_pyomo.files._parameters import si_unit
 from wpmec_pyomo.files._results import require_result_name
 from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES
-from wpmec_pyomo.scenario._scenario import Scenario, limit_keys
+from wpmec_pyomo.scenario._scenario import Scenario, non_default_keys
 from wpmec_pyomo.scenario._units import engineering
 from wpmec_pyomo.scenario._values import Array
 
@@ -157,7 +157,7 @@ def _task_facts(found: wp.TaskSolution, others: Sequence[wp.TaskSolution]) -> Fa
 
 def _scheme_least_text(found: wp.TaskSolution) -> str:
     if math.isfinite(found.value):
-        value = engineering(found.value, least_unit(found.task.least))
+        value = engineering(found.value, si_unit(found.task.least))
         return f"{found.solution.scheme} needs {value}"
     return f"{found.solution.scheme} is {found.status}"
 
@@ -200,7 +200,7 @@ def _print_columns(columns: dict[str, list[str]], left: int = 1) -> None:
 
 
 def _print_limits(found: wp.Solution) -> None:
-    if not (keys := set(limit_keys(found.scenario)) - {"snr_gap"}):
+    if not (keys := set(non_default_keys(found.scenario)) - {"snr_gap"}):
         return
     binding = [", ".join(own) or "none" for own in found.binding_limits]
     columns = {"node": found.scenario.labels, "limits that bind": binding}

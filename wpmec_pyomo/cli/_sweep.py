@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.cli._options import OPTIONS, add_command
-from wpmec_pyomo.cli._text import bits_text, counted, least_unit, print_table
+from wpmec_pyomo.cli._text import bits_text, counted, print_table
+from wpmec_pyomo.files._parameters import si_unit
 from wpmec_pyomo.scenario._errors import located
 from wpmec_pyomo.scenario._units import engineering
 
@@ -110,7 +111,7 @@ def _print_sweep(found: wp.Sweep) -> None:
     rows = []
     for first in range(0, len(summary), count):
         own = summary.iloc[first : first + count]
-        cells = _task_cells(own, least_unit(least)) if least else _bits_cells(own)
+        cells = _task_cells(own, si_unit(least)) if least else _bits_cells(own)
         place = [text[own[axis].iloc[0]] for axis, text in zip(axes, texts, strict=True)]
         rows.append([*place, *cells.values()])
     print_table([*header, *cells], rows, left=len(axes))

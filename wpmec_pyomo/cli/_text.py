@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from rich.cells import cell_len
 
+from wpmec_pyomo.files._parameters import si_unit
 from wpmec_pyomo.files._results import to_json
-from wpmec_pyomo.scenario._task import MAX_POWER, Task
+from wpmec_pyomo.scenario._keys import MAX_POWER
+from wpmec_pyomo.scenario._scenario import Task
 from wpmec_pyomo.scenario._units import engineering
-from wpmec_pyomo.scenario._values import QUANTITIES
 
 if TYPE_CHECKING:
     from wpmec_pyomo import Scenario, TaskSolution
@@ -71,7 +72,7 @@ def task_text(task: Task) -> str:
 def least_text(task: Task, value: float) -> str:
     """A value of the quantity that a task minimises."""
     dbm = f" ({10 * math.log10(value) + 30:.2f} dBm)" if task.least == MAX_POWER and value else ""
-    return f"{value:.7g} {least_unit(task.least)}{dbm}"
+    return f"{value:.7g} {si_unit(task.least)}{dbm}"
 
 
 def least_bound_text(found: TaskSolution) -> str:
@@ -80,8 +81,4 @@ def least_bound_text(found: TaskSolution) -> str:
         return f"no {least}, however large, computes them"
     if found.value == 0:
         return "stored energy alone computes them"
-    return f"no {least} below {found.lower_bound:.7g} {least_unit(least)} computes them"
-
-
-def least_unit(key: str) -> str:
-    return QUANTITIES[key].dimension.symbol
+    return f"no {least} below {found.lower_bound:.7g} {si_unit(least)} computes them"

@@ -18,8 +18,7 @@ from wpmec_pyomo.results._record import IMPOSSIBLE, OPTIMAL
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._scenario import Scenario, draw
-from wpmec_pyomo.scenario._task import Task
+from wpmec_pyomo.scenario._scenario import Scenario, Task, draw
 from wpmec_pyomo.studies._labels import method_label
 
 AGREE, DISAGREE, UNPROVED, SKIPPED = "agree", "disagree", "unproved", "skipped"

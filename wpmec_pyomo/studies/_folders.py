@@ -26,7 +26,7 @@ from typing import TYPE_CHECKING, Any
 from wpmec_pyomo.files._disk import PARTIAL_SUFFIX, write_text
 from wpmec_pyomo.files._documents import read_document
 from wpmec_pyomo.scenario._errors import ScenarioError, located
-from wpmec_pyomo.scenario._parsing import check_format_version
+from wpmec_pyomo.scenario._keys import check_format_version
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -21,8 +21,8 @@ from wpmec_pyomo.results._record import FAILED, INACCURATE, OPTIMAL
 from wpmec_pyomo.results._settings import TIGHTEST_TOLERANCE, Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.scenario._description import Description
-from wpmec_pyomo.scenario._scenario import Scenario, draw
-from wpmec_pyomo.scenario._task import BLOCK_DURATION, Task
+from wpmec_pyomo.scenario._keys import BLOCK_DURATION
+from wpmec_pyomo.scenario._scenario import Scenario, Task, draw
 from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.scenario._version import package_version
 from wpmec_pyomo.studies.sweeps._checkpoints import (

@@ -21,8 +21,7 @@ from wpmec_pyomo.methods._table import make_settings, require_able
 from wpmec_pyomo.physics._allocation import Allocation
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.scenario._errors import ScenarioError, located
-from wpmec_pyomo.scenario._limits import require_at_most
+from wpmec_pyomo.scenario._errors import ScenarioError, located, require_at_most
 from wpmec_pyomo.scenario._scenario import Scenario, draw
 from wpmec_pyomo.scenario._values import read_count
 from wpmec_pyomo.scenario._version import package_version
