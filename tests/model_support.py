@@ -24,6 +24,15 @@ def transformation(scheme):
     return pyo.TransformationFactory(f"wpmec.{scheme.replace('-', '_')}", exception=True)
 
 
+def aim(m, expression, sense=pyo.maximize):
+    m.total_bits.deactivate()
+    m.aim = pyo.Objective(expr=expression, sense=sense)
+
+
+def limit(m, expression):
+    m.mine = pyo.Constraint(expr=expression)
+
+
 def solved(model, **keywords):
     solver = SOLVERS["nlp" if hasattr(model, "v_real") else "conic"]
     pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(model, **keywords))

@@ -63,7 +63,7 @@ def change(model, known: wp.Solution, seed: int) -> None:
             size *= size > 1e-6  # An idle helper's load is 0.
             variable.fix(size) if kind == "fix" else variable.setub(size * rng.uniform(1, 2))
 
-    total, aim = known.total_bits, rng.choice(["bits"] * 3 + ["weighted", "fair", "thrifty"])
+    total, aim = known.total_bits, rng.choice(["bits"] * 3 + ["weighted", "fair", "energy"])
     if aim != "bits":
         model.total_bits.deactivate()
     if aim == "weighted":
@@ -73,7 +73,7 @@ def change(model, known: wp.Solution, seed: int) -> None:
         model.least = pyo.Var(bounds=(0, total))
         model.fair = pyo.Constraint(model.nodes, rule=lambda m, k: m.least <= m.bits[k])
         model.aim = pyo.Objective(expr=model.least, sense=pyo.maximize)
-    elif aim == "thrifty":
+    elif aim == "energy":
         model.task = pyo.Constraint(expr=sum(model.bits.values()) >= total * rng.uniform(0.2, 0.45))
         model.aim = pyo.Objective(expr=sum(model.spent.values()))
 

@@ -5,21 +5,12 @@ import runpy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from model_support import LIMITS, SOLVERS, each_formulation, solved, transformation
+from model_support import LIMITS, SOLVERS, aim, each_formulation, limit, solved, transformation
 from support import ROOT, close
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.cones import ExpCone, PowerCone, PSDCone, SecondOrderCone
 from wpmec_pyomo.primal.changes import _certificate
-
-
-def aim(m, expression, sense=pyo.maximize):
-    m.total_bits.deactivate()
-    m.aim = pyo.Objective(expr=expression, sense=sense)
-
-
-def limit(m, expression):
-    m.mine = pyo.Constraint(expr=expression)
 
 
 def least_energy(m):
@@ -175,6 +166,7 @@ def any_point(m):
         (lambda m: m.bits.setub(1), 4),
         (lambda m: limit(m, sum(m.spent.values()) <= 1e-10), 1e7 ** (1 / 3)),
         (lambda m: fairness(m, (0, 1e12)), 5122.0243),
+        (lambda m: fairness(m, (0, None)), 5122.0243),
         (lambda m: fairness(m, (-1e9, 1e9)), 5122.0243),
         (any_point, 0),
     ],
@@ -212,7 +204,7 @@ def test_a_wide_bound_does_not_hide_a_broken_constraint(paper):
 
 def unbounded_variable(m):
     fairness(m)
-    m.least.setub(None)
+    m.least.bounds = None, None
 
 
 @pytest.mark.parametrize(

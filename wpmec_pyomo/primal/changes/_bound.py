@@ -5,7 +5,7 @@ see: the worth of a bit, the rents of the slots, the prices of energy, and the w
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from wpmec_pyomo.backends._program import Affine, combination
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._harvesters import harvest, surplus
 from wpmec_pyomo.physics._problem import Problem, works
-from wpmec_pyomo.primal.changes._linear import OWN, Column, LinearChanges
+from wpmec_pyomo.primal.changes._linear import OWN, LinearChanges
 from wpmec_pyomo.primal.changes._multipliers import Multipliers
 from wpmec_pyomo.primal.model._data import Layout
 from wpmec_pyomo.proof._profit import fixed_slots_profit, shared_time_profit
@@ -39,10 +39,12 @@ class Weights(NamedTuple):
     """G, where the form has tr(GQ)."""
     constant: float
     """With the most that the modeller's own variables can add."""
+    unbounded: Any
+    """A variable of the modeller's that would add more beyond its box, if there is one."""
 
     @classmethod
     def of(
-        cls, terms: list[tuple[float, Affine]], columns: list[Column], layout: Layout, watts: float
+        cls, terms: list[tuple[float, Affine]], changes: LinearChanges, layout: Layout, watts: float
     ) -> "Weights":
         """Of a sum of weighted forms, rounded up. `watts` bounds each entry of Q."""
         form = combination(*terms)
@@ -50,10 +52,15 @@ class Weights(NamedTuple):
         nodes, constant = len(layout.harvesters), form.constant + errors.constant
         tables = {name: np.zeros(nodes) for name in ("bits", "spent", "harvested", "received")}
         tables["slot"], q = np.zeros((nodes, 4)), np.zeros((layout.rows,) * 2, complex)
+        unbounded = None
         for number, weight in form.terms.items():
-            (quantity, key), error = columns[number], errors.terms[number]
+            (quantity, key), error = changes.columns[number], errors.terms[number]
             if quantity == OWN:
-                constant += max(weight * limit + error * abs(limit) for limit in key.bounds)
+                constant += max(
+                    weight * limit + error * abs(limit) for limit in changes.boxes[number]
+                )
+                if (key.lb is None and weight < error) or (key.ub is None and weight > -error):
+                    unbounded = key
             elif quantity in tables:  # These are never negative.
                 tables[quantity][key] += weight + error
             elif quantity == "sent_power":
@@ -61,7 +68,7 @@ class Weights(NamedTuple):
             else:
                 q[key[0] - 1, key[1] - 1] += weight if quantity == "q_real" else 1j * weight
                 constant += error * watts
-        return cls(**tables, q=(q + q.conj().T) / 2, constant=constant)
+        return cls(**tables, q=(q + q.conj().T) / 2, constant=constant, unbounded=unbounded)
 
 
 def _absolute(form: Affine) -> Affine:
@@ -73,11 +80,11 @@ def _absolute(form: Affine) -> Affine:
 @np.errstate(all="ignore")
 def changed_bound(
     batch: Batch, layout: Layout, changes: LinearChanges, multipliers: Multipliers
-) -> tuple[float, Marginals]:
-    """The bound on `changes.gain`, and the prices."""
+) -> tuple[float, Marginals, Any]:
+    """The bound on `changes.gain`, the prices, and `Weights.unbounded`."""
     terms = [term for addition in multipliers.additions(changes) for term in addition]
     problem = batch.problem
-    weights = Weights.of(terms, changes.columns, layout, problem.power)
+    weights = Weights.of(terms, changes, layout, problem.power)
     # Spending, and a harvest that saturates, must not have a negative price.
     bends = np.array(layout.harvesters) != LINEAR
     floor = np.maximum(weights.spent, np.where(bends, -weights.harvested, 0.0))
@@ -88,7 +95,7 @@ def changed_bound(
     parts += [problem.duration * rent for rent in rents]
     bound = sum(parts) + _ROUNDING * sum(map(abs, parts))
     prices = Marginals(energy, received, np.array(rents[1:], float), float(power))
-    return float(bound) if math.isfinite(bound) else math.inf, prices
+    return float(bound) if math.isfinite(bound) else math.inf, prices, weights.unbounded
 
 
 def _supply(
@@ -113,6 +120,8 @@ def _supply(
     if not np.isfinite(matrix).all():
         return [math.inf], received, math.inf
     power = max(np.linalg.eigvalsh(matrix)[-1], 0.0)
+    if layout.is_rotated:  # Power outside the channels' span earns only its own weight.
+        power = max(power, np.linalg.eigvalsh(weights.q)[-1])
     rounding = _ROUNDING * (duration * np.abs(received) @ nodes["reach"] + np.abs(weights.q).sum())
     return [*earned, problem.power * (power + rounding)], received, power
 

@@ -3,18 +3,22 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.core import Constraint, Expression, Objective, Var
 from pyomo.core.expr import replace_expressions
 
-from wpmec_pyomo.backends._program import Affine, combination
+from wpmec_pyomo.backends._program import Affine, Products, combination
 from wpmec_pyomo.cones import Cone, ExpCone, PowerCone, PSDCone, SecondOrderCone
 from wpmec_pyomo.primal.changes._changes import Changes
+from wpmec_pyomo.primal.changes._violations import ReturnedPoint, bounds_of
+from wpmec_pyomo.primal.model._ledger import name_of
 from wpmec_pyomo.primal.model._origin import origin_of
 from wpmec_pyomo.scenario._values import LINEAR
 from wpmec_pyomo.solvers._linear_terms import NotQuadraticError, TermReader
 
 OWN = "own"
 QUANTITIES = ("bits", "slot", "spent", "harvested", "received", "sent_power", "q_real", "q_imag")
+_BOX_WIDTH = 10
 _CONES = (ExpCone, PowerCone, SecondOrderCone, PSDCone)
 
 
@@ -22,7 +26,7 @@ class NoProof(Exception):
     """A change lies outside the class that can be proved. The message names it."""
 
     def __init__(self, part: Any, reason: str) -> None:
-        super().__init__(f"{part.name} {reason}")
+        super().__init__(f"{name_of(part)} {reason}")
 
 
 class Column(NamedTuple):
@@ -49,9 +53,13 @@ class ConeRows(NamedTuple):
 
 
 class LinearChanges:
-    def __init__(self, model: Any, changes: Changes) -> None:
+    def __init__(
+        self, model: Any, changes: Changes, point: ReturnedPoint, linearise: bool = False
+    ) -> None:
+        """With `linearise`, a nonlinear expression is replaced by its tangent at the point."""
         origin = origin_of(model)
         self._layout, self._reader = origin.layout, TermReader()
+        self._parts, self._point, self._linearise = origin.parts, point, linearise
         self._ours = {id(m) for p in origin.parts.values() if p.ctype is Var for m in p.values()}
         self._known: dict[int, Column] = {}
         self._stand_ins: dict[int, Any] = {}
@@ -61,10 +69,11 @@ class LinearChanges:
         self.rows: list[Row] = []
         self.cones: list[ConeRows] = []
         self.columns: list[Column] = []
+        self.boxes: dict[int, tuple[float, float]] = {}
+        """By column, the bounds of the modeller's variables. A missing one is put far off."""
 
         for part in changes.removed + changes.edited:
-            is_bounded = part.ctype is Var and part.model() is model
-            if not (is_bounded or part.ctype is Objective):
+            if part.ctype not in (Var, Objective):
                 advice = "add a constraint beside it, or change the data"
                 raise NoProof(part, f"is the problem's own, and was rewritten or removed; {advice}")
         for part in changes.new_relations:
@@ -74,17 +83,24 @@ class LinearChanges:
         if len(objectives) != 1:
             raise NoProof(model, f"has {len(objectives)} active objectives")
         self.objective, self.sign = objectives[0], -int(objectives[0].sense)
-        self.gain = combination((self.sign, self._form(self.objective.expr, self.objective)))
+        form = self._form(self.objective.expr, self.objective, -self.sign)
+        self.gain = combination((self.sign, form))
         """The objective, as something to maximise."""
         self._require_concave(self.objective, self.gain)
         for part in changes.in_force:
             if part.ctype is Constraint:
                 lower, body, upper = part.to_bounded_expression(evaluate_bounds=True)
-                self._add_range(part, self._form(body, part), lower, upper)
+                side = (lower is None) - (upper is None)
+                self._add_range(part, self._form(body, part, side), lower, upper)
             elif part.ctype is Cone:
                 self._add_cone(part)
             elif part.ctype is Var and id(part) in self._ours:
                 self._add_variable(part)
+
+    def member(self, number: int) -> Any:
+        """The model's variable or expression that a column stands for."""
+        quantity, key = self.columns[number]
+        return key if quantity == OWN else self._parts[quantity][key]
 
     def _note(self, member: Any, column: Column) -> None:
         """Reading would expand a named expression, and take fixed beams for constants."""
@@ -94,35 +110,66 @@ class LinearChanges:
             self._known[id(stand_in)] = column
         self._known[id(member)] = column
 
-    def _form(self, expression: Any, owner: Any) -> Affine:
-        try:
-            form, products = self._reader.read(replace_expressions(expression, self._stand_ins))
-        except NotQuadraticError:
-            raise NoProof(owner, "is not linear") from None
-        if products:
-            raise NoProof(owner, "is not linear; a cone could take its place")
+    def _form(self, expression: Any, owner: Any, side: int = 0) -> Affine:
+        """`side` is 1 if the expression is only held down, and -1 if it is only held up."""
+        form, products = self._read(expression)
+        if self._linearise and (products is None or products):
+            form, products = self._read(self._point.tangent(expression))
+        if products is None:
+            raise NoProof(owner, "is not linear")
         self._name_columns(owner)
+        if products:
+            hint = "; in the conic formulation, a cone could take its place"
+            raise NoProof(owner, "is not linear" + hint * _is_convex(products, side))
         return form
+
+    def _read(self, expression: Any) -> tuple[Affine, Products | None]:
+        """The products are None if the expression is not even quadratic."""
+        try:
+            return self._reader.read(replace_expressions(expression, self._stand_ins))
+        except NotQuadraticError:
+            return Affine({}), None
 
     def _name_columns(self, owner: Any) -> None:
         for variable in self._reader.variables[len(self.columns) :]:
             if (column := self._known.get(id(variable))) is None:
                 if id(variable) in self._ours:
-                    raise NoProof(owner, f"uses {variable.name}, which is internal to a law")
-                if None in variable.bounds:
-                    raise NoProof(variable, "needs a lower and an upper bound")
+                    raise NoProof(owner, f"uses {name_of(variable)}, which is internal to a law")
+                far = _BOX_WIDTH * abs(self._point.value(variable)) or 1.0
+                lower, upper = variable.bounds
+                box = -far if lower is None else lower, far if upper is None else upper
+                self.boxes[len(self.columns)] = box
                 _require_continuous(variable)
                 column = Column(OWN, variable)
             self.columns.append(column)
 
     def _add_range(self, part: Any, body: Affine, lower: float | None, upper: float | None) -> None:
-        for bound, sign in ((lower, 1), (None if lower == upper else upper, -1)):
-            if bound is not None:
-                form = combination((sign, Affine(body.terms, body.constant - bound)))
-                self._require_concave(part, form)
-                if lower == upper:
-                    self._require_concave(part, combination((-1, form)))
-                self.rows.append(Row(part, form, lower == upper, sign))
+        sides = [
+            (combination((sign, Affine(body.terms, body.constant - bound))), sign)
+            for bound, sign in ((lower, 1), (upper, -1))
+            if bound is not None
+        ]
+        sides = [(form, sign) for form, sign in sides if not self._is_needless(form)]
+        for form, _ in sides:
+            self._require_concave(part, form)
+        is_equation = len(sides) == 2 and lower == upper
+        for form, sign in sides[:1] if is_equation else sides:
+            self.rows.append(Row(part, form, is_equation, sign))
+
+    def _is_needless(self, form: Affine) -> bool:
+        """Whether form ≥ 0 is not convex, but holds at every allocation, as spent ≥ 0 does."""
+        if self._not_concave(form) is None:
+            return False
+        least = form.constant
+        for number, weight in form.terms.items():
+            quantity, key = self.columns[number]
+            if quantity == OWN:
+                limits = bounds_of(key)
+            else:
+                most = self._point.ceiling(self.member(number))
+                limits = -most if quantity in ("q_real", "q_imag") else 0.0, most
+            least += min(weight * limit for limit in limits)
+        return least >= 0
 
     def _add_cone(self, cone: Any) -> None:
         kind = next((kind for kind in _CONES if isinstance(cone.parent_component(), kind)), None)
@@ -155,15 +202,33 @@ class LinearChanges:
         self._add_range(variable, body, lower, upper)
 
     def _require_concave(self, part: Any, form: Affine) -> None:
-        """A solver would meet the opposite limits through slack in the laws, not in truth."""
         if not math.isfinite(sum(form.terms.values(), form.constant)):
             raise NoProof(part, "holds NaN or infinity")
+        if (rewarded := self._not_concave(form)) is not None:
+            raise NoProof(part, f"rewards {rewarded}, which is not convex")
+
+    def _not_concave(self, form: Affine) -> str | None:
+        """A term that a solver would raise through slack in the laws, and not in truth."""
         for number, weight in form.terms.items():
             quantity, k = self.columns[number]
             if quantity == "spent" and weight > 0:
-                raise NoProof(part, f"rewards a larger spent[{k}], which is not convex")
+                return f"a larger spent[{k}]"
             if quantity == "harvested" and weight < 0 and self._layout.harvesters[k] != LINEAR:
-                raise NoProof(part, f"rewards a smaller harvested[{k}], which is not convex")
+                return f"a smaller harvested[{k}]"
+        return None
+
+
+def _is_convex(products: Products, side: int) -> bool:
+    """Whether side × the quadratic form is convex."""
+    places = {n: place for place, n in enumerate({n for *pair, _ in products for n in pair})}
+    hessian = np.zeros((len(places), len(places)))
+    for a, b, weight in products:
+        hessian[places[a], places[b]] += side * weight
+        hessian[places[b], places[a]] += side * weight
+    diagonal = hessian.diagonal()
+    if not ((diagonal > 0).all() and np.isfinite(hessian).all()):
+        return False
+    return bool(np.linalg.eigvalsh(hessian / np.sqrt(np.outer(diagonal, diagonal)))[0] > -1e-12)
 
 
 def _require_continuous(variable: Any) -> None:

@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 
 from wpmec_pyomo.backends._program import Affine, combination
 from wpmec_pyomo.cones import ExpCone, PowerCone, SecondOrderCone
-from wpmec_pyomo.primal.changes._linear import OWN, ConeRows, LinearChanges
+from wpmec_pyomo.primal.changes._linear import ConeRows, LinearChanges
+from wpmec_pyomo.primal.changes._violations import bounds_of
 from wpmec_pyomo.primal.model._values import read_duals
 from wpmec_pyomo.scenario._values import Array
 
@@ -31,7 +33,7 @@ class Multipliers(NamedTuple):
         cls, model: Any, changes: LinearChanges, sign: int, rows: Array, cones: Sequence[Any]
     ) -> "Multipliers":
         """From a model's duals. `sign` is 1 if it maximises, and `rows` are those of the forms."""
-        duals, rows = getattr(model, "dual", {}), _finite(-sign * rows)
+        duals, rows = getattr(model, "dual", ComponentMap()), _finite(-sign * rows)
         is_equation = [row.is_equation for row in changes.rows]
         given = (np.ravel(duals.get(cone, 0.0)) for cone in cones)
         return cls(
@@ -47,7 +49,7 @@ class Multipliers(NamedTuple):
     @classmethod
     def of_the_solver(cls, model: Any, changes: LinearChanges) -> "Multipliers":
         """Bounds and fixed variables have no duals there, and get 0."""
-        duals = getattr(model, "dual", {})
+        duals = getattr(model, "dual", ComponentMap())
         rows = np.array([row.sign * duals.get(row.part, 0.0) for row in changes.rows], float)
         return cls.read(model, changes, changes.sign, rows, [cone.part for cone in changes.cones])
 
@@ -82,7 +84,7 @@ class Multipliers(NamedTuple):
 
         A solver leaves a trace of one, which a wide bound would multiply.
         """
-        own = {n: key.bounds for n, (kind, key) in enumerate(changes.columns) if kind == OWN}
+        own = {n: bounds_of(changes.columns[n].key) for n in changes.boxes}
         forms = [combination(*addition).terms for addition in self.additions(changes)]
         terms = np.reshape([form.get(n, 0.0) for n in own for form in forms], (-1, len(forms)))
         sizes = np.abs(terms).sum(axis=1)
@@ -90,7 +92,8 @@ class Multipliers(NamedTuple):
         if not is_free.any():
             return None
         # What rounding leaves should point to the nearer bound.
-        aims = np.array([-10 * _MARGIN * np.sign(sum(bounds)) for bounds in own.values()])[is_free]
+        sides = [(-lower > upper) - (-lower < upper) for lower, upper in own.values()]
+        aims = 10 * _MARGIN * np.array(sides)[is_free]
         terms = terms[is_free] / sizes[is_free, None]
         steps = np.linalg.lstsq(terms[:, 1:], aims - terms.sum(axis=1))[0]
         of_rows, of_cones = np.split(np.maximum(1 + steps, 0.0), [len(self.rows)])

@@ -1,26 +1,24 @@
 """Read a solved model into a certified Solution."""
 
+import warnings
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Objective, Var
+from pyomo.core import Constraint, Objective, Var, value
 from pyomo.opt import SolutionStatus
 
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._harvesters import harvest
-from wpmec_pyomo.primal.changes._certificate import prove
-from wpmec_pyomo.primal.changes._changes import (
-    Changes,
-    first_broken,
-    refuse_unread_keys,
-    refuse_uses_of_q,
-)
-from wpmec_pyomo.primal.changes._linear import NoProof
+from wpmec_pyomo.primal.changes._certificate import better_objective, prove
+from wpmec_pyomo.primal.changes._changes import Changes, refuse_unread_keys, uses_of_q
+from wpmec_pyomo.primal.changes._linear import LinearChanges, NoProof
+from wpmec_pyomo.primal.changes._violations import ReturnedPoint, bounds_of
+from wpmec_pyomo.primal.model._data import Layout
+from wpmec_pyomo.primal.model._ledger import Ledger, name_of
 from wpmec_pyomo.primal.model._origin import follow_data, origin_of, scheme_of
 from wpmec_pyomo.primal.model._values import raw_violation, read_duals, read_points, read_prices
 from wpmec_pyomo.proof._outcomes import Outcomes
 from wpmec_pyomo.results._record import (
-    INACCURATE,
     OPTIMAL,
     RESTRICTED,
     Marginals,
@@ -30,16 +28,24 @@ from wpmec_pyomo.results._record import (
 from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.results._verdict import amended, failure, overruled, settle, solutions
+from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._scenario import frozen
 
 _CONVERGED = (SolutionStatus.optimal, SolutionStatus.locallyOptimal, SolutionStatus.globallyOptimal)
 _SOLVER_NAMES = {"scs": "scs", "clarabel": "clarabel", "wpmec.ipopt": "ipopt"}
 # Trimming a converged point to exact feasibility costs less than this share of its bits.
 _TRIM_ALLOWANCE = 1e-5
+# A constraint that is broken by less than this holds, however small the tolerance.
+_SLACK = 1e-6
 _UNSOLVED = (
-    "No solver has loaded a solution into this model. Try reading the termination "
-    "condition in the solver's results: the model may be infeasible."
+    "No solver has loaded a solution into this model. Try solving it. If you did, read the "
+    "termination condition in the solver's results: the model may be infeasible."
 )
+_THROUGH_SLACK = (
+    "The model's laws are inequalities, and a solver can meet a constraint through their slack. "
+    "Try stating it in bits and slot."
+)
+_TRY_AGAIN = "Try tighter solver tolerances, or another solver."
 
 
 def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Solution:
@@ -53,11 +59,20 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
     follow_data(model)
     scenario, batch = origin.scenario, origin.batch(scheme := scheme_of(model))
     settings = Settings(origin.formulation, scheme=scheme, tolerance=tolerance)
-    changes = Changes.of(model, batch)
+    changes = Changes.of(model, batch, now := Ledger(model))
     refuse_unread_keys(model, changes)
-    if batch.scheme.beams:
-        refuse_uses_of_q(model, changes, scheme)
+    for part in uses_of_q(model, changes) if batch.scheme.beams else ():
+        raise ScenarioError(
+            f"{part.name}: is about Q, which has no part in the model once the scheme "
+            f"{scheme} fixes the beams; remove it, or undo the transformation"
+        )
     loaded = _last_loaded(model)
+    if model.parent_block() is not None and (loaded is None or _moved(loaded) is not None):
+        raise ValueError(
+            f"{model.name} is a block of a larger model, and was not last solved on its own. "
+            "Nothing can be proved of one block's share in a larger solve; take the values from "
+            "its variables, such as bits and slot"
+        )
     if loaded is None and not len(getattr(model, "dual", ())):
         return failure(scenario, settings, _UNSOLVED)
     points = read_points(model, origin.formulation, origin.layout, batch)
@@ -67,21 +82,34 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
     run = Run(settings.method, _SOLVER_NAMES.get(name), solver_status=word)._replace(
         solver_bits=float(points.bits.sum()), solver_violation=raw_violation(batch, points)
     )
-    broken = first_broken(model, changes) if changes.exist else None
-    edit = None if loaded is None else _edit_since_solve(model, loaded, changes)
-    if changes.exist and broken is None and edit is None:
+    point = ReturnedPoint(model, changes, batch, outcome) if changes.exist else None
+    edit = None if loaded is None else _edit_since_solve(model, loaded, changes, now)
+    objection = _objection(model, point, edit, tolerance)
+    if point is not None and objection is None:
         converged = loaded is not None and loaded.status in _CONVERGED
-        return _changed_solution(model, changes, batch, outcome, settings, run, converged)
+        return _changed_solution(model, changes, point, batch, outcome, settings, run, converged)
     (solution,) = solutions([scenario], outcome, settings, [run])
-    if broken is not None:
-        step = "Try solving it again"
-        if broken.ctype is Var and broken.fixed:
-            step = "It is fixed outside its bounds, so no allocation is feasible"
-        return overruled(solution, f"The model's values break {broken.name}. {step}.")
-    if edit is not None:
-        advice = f"The model changed after its last solve, at {edit.name}. Try solving it again."
-        return overruled(solution, advice)
-    return solution
+    return solution if objection is None else overruled(solution, objection)
+
+
+def _objection(model: Any, point: ReturnedPoint | None, edit: Any, tolerance: float) -> str | None:
+    """Why the model's values are no answer to what the modeller asks, if they are not."""
+    origin = origin_of(model)
+    if point and origin.layout.is_rotated and (part := point.basis_dependent()) is not None:
+        advice = (
+            f"{part.name} uses entries of Q or V, whose rows in this model are a basis of the "
+            f"channels' span and not the {origin.scenario.antennas} antennas, so it has no proof. "
+            'Build the model with basis="full", or use sent_power for the trace.'
+        )
+        warnings.warn(advice, stacklevel=3)
+        return advice
+    if edit is None:
+        return None
+    violation, worst = point.worst_violation() if point else (0.0, edit)
+    broken = f" Its values break {worst.name}." if violation > max(tolerance, _SLACK) else ""
+    return (
+        f"The model changed after its last solve, at {name_of(edit)}.{broken} Try solving it again."
+    )
 
 
 def _last_loaded(model: Any) -> Any:
@@ -89,7 +117,7 @@ def _last_loaded(model: Any) -> Any:
 
     core.scale_model, and Pyomo's newer solvers, set both values and duals and leave no record.
     """
-    if not len(model.solutions):
+    if not len(getattr(model, "solutions", ())):
         return None
     entries, duals = model.solutions[-1]._entry, getattr(model, "dual", {})
     rows = (pair for pair in entries["constraint"].values() if pair[0].ctype is Constraint)
@@ -99,62 +127,145 @@ def _last_loaded(model: Any) -> Any:
     return model.solutions[-1]
 
 
+def _moved(loaded: Any) -> Any:
+    """A free variable that no longer has the solver's value, if there is one."""
+    entries = loaded._entry["variable"].values()
+    return next((v for v, entry in entries if v.value != entry["Value"] and not v.fixed), None)
+
+
 def _maximises_bits(model: Any, changes: Changes) -> bool:
     return not any(part.ctype is Objective for parts in changes for part in parts)
 
 
-def _edit_since_solve(model: Any, loaded: Any, changes: Changes) -> Any:
+def _edit_since_solve(model: Any, loaded: Any, changes: Changes, now: Ledger) -> Any:
     """A component that the solver did not see as it now stands, if there is one."""
     if (ledger := origin_of(model).as_solved) is not None:
-        since = Changes(*ledger.differences(model))
+        since = Changes(*ledger.differences(now, True))
         for part in since.edited + since.removed + since.new_relations:
             return part
     # An unchanged model's certificate judges any values, wherever they came from.
-    entries = loaded._entry["variable"].values() if changes.exist else ()
-    return next((v for v, entry in entries if v.value != entry["Value"] and not v.fixed), None)
+    return _moved(loaded) if changes.exist else None
 
 
 def _changed_solution(
     model: Any,
     changes: Changes,
+    point: ReturnedPoint,
     batch: Batch,
     outcome: Outcomes,
     settings: Settings,
     run: Run,
     converged: bool,
 ) -> Solution:
-    scenario, tolerance = origin_of(model).scenario, settings.tolerance
-    proof: ModelCertificate | None
+    """The answer is "optimal" or "restricted" only if it passes every check that it allows."""
+    origin, tolerance = origin_of(model), settings.tolerance
+    certificate: ModelCertificate | None = None
+    prices, no_proof = None, None
     try:
-        proof, prices, worst = prove(model, changes, batch, outcome, tolerance)
-        where = f" at {worst.name}" if proof.violation > tolerance else ""
-        note = (
-            f"The changed model's own proof leaves a gap of {proof.gap:.1e} and a violation of "
-            f"{proof.violation:.1e}{where}. Try tighter solver tolerances, or another solver."
-        )
+        linear = LinearChanges(model, changes, point)
     except NoProof as reason:
-        proof, prices = None, _solvers_prices(model, batch)
-        note = f"The changed model has no proof, because {reason}."
-    is_proved = proof is not None and proof.proves_optimal(tolerance)
-    claimed = run.solver_bits or 0.0
-    survived = claimed - outcome.total_bits[0] <= _TRIM_ALLOWANCE * outcome.upper_bound[0]
-    shortfall = RESTRICTED if is_proved or (converged and survived) else INACCURATE
-    (solution,) = solutions([scenario], outcome, settings, [run], shortfall)
-    if is_proved:
-        advice = solution.advice and (
+        no_proof, share = reason, max(tolerance, _TRIM_ALLOWANCE)
+        doubt = _doubt_without_proof(model, point, share, converged)
+        if (
+            doubt is None
+            and (better := better_objective(model, changes, point, batch, outcome, share))
+            is not None
+        ):
+            doubt = f"A feasible point nearby has the better objective {better:.7g}. {_TRY_AGAIN}"
+    else:
+        proof, prices, unbounded = prove(model, linear, point, batch, outcome, tolerance)
+        is_closed = proof.gap <= tolerance or (proof.bound == 0 and _is_zero(linear, point))
+        doubt = None if is_closed else _shortfall(proof, origin.layout, linear)
+        if unbounded is not None:
+            no_proof = NoProof(unbounded, "needs a lower and an upper bound")
+        elif prices is None:
+            no_proof = NoProof(linear.objective, "has no finite bound at the multipliers found")
+        else:
+            certificate = proof
+    (solution,) = solutions([origin.scenario], outcome, settings, [run], RESTRICTED)
+    if solution.status == OPTIMAL and _maximises_bits(model, changes):
+        doubt = None  # No allocation computes more bits, whatever the constraints.
+    elif (doubt or no_proof) and (claimed := run.solver_bits or 0.0) > (
+        outcome.total_bits[0] + _TRIM_ALLOWANCE * outcome.upper_bound[0]
+    ):
+        doubt = (
+            f"The solver's {claimed:,.7g} bits break the scenario's own constraints, and were "
+            "trimmed to fit. If the model's changes loosen those, try changing the scenario "
+            "instead; otherwise try tighter solver tolerances."
+        )
+    doubts = [text for text in (_broken_constraint(point, tolerance, no_proof), doubt) if text]
+    notes = [f"The changed model has no proof, because {no_proof}."] if no_proof else []
+    if doubts:
+        solution = overruled(solution, " ".join(doubts + notes))
+    elif certificate is None or not certificate.gap <= tolerance:
+        solution = amended(solution, advice=" ".join([*notes, solution.advice]).strip())
+    elif solution.status == RESTRICTED:
+        advice = (
             f"The model's own changes hold it {solution.gap:.2%} below the bound of the unchanged "
             "problem. For the changed model it is proved optimal: see model_certificate."
         )
-    elif not survived and solution.status != OPTIMAL:
-        advice = (
-            f"The solver's {claimed:,.7g} bits break the scenario's own constraints, and were "
-            "trimmed to fit. If the model's changes loosen those, try changing the scenario "
-            f"instead; otherwise try tighter solver tolerances. {note}"
-        )
-    else:
-        advice = note if proof else f"{note} {solution.advice}".strip()
+        solution = amended(solution, advice=advice)
+    prices = prices or _solvers_prices(model, batch)
     own = Marginals(frozen(prices[0]), frozen(prices[1]), frozen(prices[2]), prices[3])
-    return amended(solution, advice=advice, own_prices=own, model_certificate=proof)
+    return amended(solution, own_prices=own, model_certificate=certificate)
+
+
+def _broken_constraint(point: ReturnedPoint, tolerance: float, no_proof: Any) -> str | None:
+    violation, worst = point.worst_violation()
+    if violation <= max(tolerance, _SLACK):
+        return None
+    if (
+        worst.ctype is Var
+        and worst.fixed
+        and worst.value != np.clip(worst.value, *bounds_of(worst))
+    ):
+        return (
+            f"The model's values break {worst.name}. It is fixed outside its bounds, so no "
+            "allocation is feasible."
+        )
+    step = _TRY_AGAIN if no_proof is None or violation < 1e-3 else _THROUGH_SLACK
+    return (
+        f"By the true laws, the allocation has a violation of {violation:.1e} at {worst.name}. "
+        + step
+    )
+
+
+def _is_zero(linear: LinearChanges, point: ReturnedPoint) -> bool:
+    """Whether each term of the objective is 0 to rounding, which no relative gap can show."""
+    members = map(linear.member, linear.gain.terms)
+    return not linear.gain.constant and all(
+        abs(point.value(member)) <= 1e-12 * point.ceiling(member) for member in members
+    )
+
+
+def _shortfall(proof: ModelCertificate, layout: Layout, linear: LinearChanges) -> str:
+    rewards_power = any(
+        weight > 0 and linear.columns[number].quantity in ("sent_power", "q_real")
+        for form in (linear.gain, *(row.form for row in linear.rows))
+        for number, weight in form.terms.items()
+    )
+    hint = ' If power may be sent where it reaches nobody, use basis="full".'
+    return (
+        f"The changed model's objective is {proof.objective:.7g} and its bound {proof.bound:.7g}, "
+        f"which leaves a gap of {proof.gap:.1e}. {_TRY_AGAIN}"
+        + hint
+        * (layout.is_rotated and rewards_power)
+    )
+
+
+def _doubt_without_proof(
+    model: Any, point: ReturnedPoint, share: float, converged: bool
+) -> str | None:
+    """The solver's word counts only if it converged, and about the objective's true value."""
+    if not converged:
+        return "No solver has reported an optimum at these values. Try solving the model again."
+    for objective in model.component_data_objects(Objective, active=True):
+        if not point.departure(objective.expr) <= share:
+            return (
+                f"By the true laws {objective.name} is {point.value(objective.expr):.7g}, and not "
+                f"the solver's {value(objective, exception=False):.7g}."
+            )
+    return None
 
 
 def _solvers_prices(model: Any, batch: Batch) -> Marginals:

@@ -7,9 +7,9 @@ taken from here: the allocation stays the modeller's solver's, and the bound is 
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, ConstraintList, Objective, Var, maximize, quicksum
+from pyomo.core import Block, ConstraintList, Objective, Var, maximize, quicksum, value
 
-from wpmec_pyomo.backends._program import Affine, Controls
+from wpmec_pyomo.backends._program import Affine, Controls, Outcome
 from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.cones import PowerCone, PSDCone, SecondOrderCone
 from wpmec_pyomo.primal.changes._linear import OWN, ConeRows, LinearChanges
@@ -19,6 +19,7 @@ from wpmec_pyomo.primal.model._origin import CONIC, Origin
 from wpmec_pyomo.primal.model._sizes import Sizes
 from wpmec_pyomo.primal.model._values import load_answer
 from wpmec_pyomo.primal.model._workbench import Workbench
+from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.solvers._conic import Clarabel
 
 
@@ -43,14 +44,28 @@ class Twin:
             mine.add_component(f"cone_{number}", cone)
 
     def multipliers(self, sizes: Sizes, series_below: float, gain: float) -> Multipliers | None:
+        if self._solve(sizes, series_below, gain) is None:
+            return None
+        m = self.bench.model
+        rows = np.array([0.0 if row is None else m.dual.get(row, 0.0) for row in self.rows], float)
+        return Multipliers.read(m, self.changes, 1, rows, self.cones)
+
+    def optimum(self, sizes: Sizes, series_below: float, gain: float) -> Array | None:
+        """Each column's value, with the modeller's variables inside their boxes."""
+        for number, box in self.changes.boxes.items():
+            self._columns[number].bounds = box
+        if self._solve(sizes, series_below, gain) != Outcome.OPTIMAL:
+            return None
+        return np.array([value(column, exception=False) for column in self._columns], float)
+
+    def _solve(self, sizes: Sizes, series_below: float, gain: float) -> Outcome | None:
         m = self.bench.prepare(sizes, series_below)
         m.scaling_factor[m.mine.gain] = 1 / (abs(gain) or 1.0)
         answer = Clarabel().answer(m, Controls(backend("clarabel").tolerances(1e-10)))
         if not answer.has_point:
             return None
         load_answer(m, answer)
-        rows = np.array([0.0 if row is None else m.dual.get(row, 0.0) for row in self.rows], float)
-        return Multipliers.read(m, self.changes, 1, rows, self.cones)
+        return answer.outcome
 
     def _expression(self, form: Affine) -> Any:
         return (

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from pyomo.core import ConcreteModel
+from pyomo.core import ConcreteModel, Suffix
 from pyomo.core.base.PyomoModel import ModelSolutions
 
 from wpmec_pyomo._interrupts import unlogged_interrupt
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.model._data import BASES, SPAN, Layout, declare_data
-from wpmec_pyomo.primal.model._ledger import Ledger
+from wpmec_pyomo.primal.model._ledger import Ledger, is_attached
 from wpmec_pyomo.primal.model._maths import declare_problem
 from wpmec_pyomo.primal.model._origin import (
     FORMULATIONS,
@@ -32,7 +32,7 @@ def build_model(scenario: Scenario, formulation: str = "conic", *, basis: str = 
     span of the channels. With `basis="full"` it has a row for each antenna, and
     `antenna_power[1..N]` can be constrained.
     """
-    return fill_model(ConcreteModel("wpmec"), scenario, formulation, basis)
+    return fill_model(_BuiltModel("wpmec"), scenario, formulation, basis)
 
 
 @unlogged_interrupt()
@@ -52,8 +52,31 @@ def fill_model(model: Any, scenario: Scenario, formulation: str, basis: str = SP
     origin = Origin(scenario, layout, formulation, finished_parts(model), _batch=batch)
     model._wpmec, model.solutions = origin, _NotedSolutions(model)
     resize(model, is_new=True)
-    origin.as_built = Ledger(model, with_parameters=False)
+    origin.as_built = Ledger(model)
     return model
+
+
+class _BuiltModel(ConcreteModel):
+    """A `ConcreteModel` that explains missing antennas, and outlives deleted components."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("q_real", "q_imag", "antenna_power"):
+            raise AttributeError(f'this model has no {name}; build it with basis="full"')
+        return super().__getattr__(name)
+
+    def clone(self, *arguments: Any, **keywords: Any) -> Any:
+        self._prune_suffixes()
+        return super().clone(*arguments, **keywords)
+
+    def pprint(self, *arguments: Any, **keywords: Any) -> None:
+        self._prune_suffixes()
+        super().pprint(*arguments, **keywords)
+
+    def _prune_suffixes(self) -> None:
+        """Pyomo leaves deleted components in them, and can then neither copy nor name those."""
+        for suffix in self.component_objects(Suffix):
+            for part in [part for part in suffix if part is not None and not is_attached(part)]:
+                del suffix[part]
 
 
 class _NotedSolutions(ModelSolutions):
@@ -61,7 +84,7 @@ class _NotedSolutions(ModelSolutions):
 
     def statement(self) -> Ledger:
         """Our plugins keep this with results that they leave for the modeller to load."""
-        return Ledger(self._instance(), with_parameters=True)
+        return Ledger(self._instance())
 
     def select(self, *arguments: Any, **keywords: Any) -> None:
         super().select(*arguments, **keywords)

@@ -23,7 +23,9 @@ from wpmec_pyomo.scenario._values import Array
 def declare_covariance(m: Any, layout: Layout) -> None:
     rows = range(1, layout.rows + 1)
     upper = [(i, j) for i in rows for j in rows if i <= j]
-    m.q_real = Var(upper, initialize=0.0, doc="Q's upper triangle, in watts")
+    m.q_real = Var(
+        upper, initialize=0.0, doc=f"Q's upper triangle, in watts: {layout.meaning_of_rows}"
+    )
     m.q_imag = Var([(i, j) for i, j in upper if i < j], initialize=0.0)
     m.q_semidefinite = HermitianCone(m.q_real, m.q_imag)
     m.sent_power = Expression(expr=quicksum(m.q_real[i, i] for i in rows), doc="tr Q")

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import Any as Anything
-from pyomo.core import Param, Set, value
+from pyomo.core import Param, value
+from pyomo.core.base.set import OrderedScalarSet
 
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.scenario._description import DEVICE_KEYS, IDEAL_DEVICE, SYSTEM_KEYS
@@ -53,6 +54,8 @@ class Layout(NamedTuple):
     """The nodes that can compute a bit. The others have no laws."""
     replies: bool
     powered: bool
+    is_rotated: bool
+    """Whether Q's rows stand for a basis of the channels' span, and not for the antennas."""
     spare_beams: int = 0
     """Columns of V beyond those that some optimum needs."""
 
@@ -71,8 +74,15 @@ class Layout(NamedTuple):
             _where(batch.problem.nodes["most_bits"] > 0),
             bool(numbers["result_ratio"][0]),
             bool(numbers["max_power"][0]),
+            basis == SPAN and antennas > nodes,
             spare_beams,
         )
+
+    @property
+    def meaning_of_rows(self) -> str:
+        if self.is_rotated:
+            return 'rows are a basis of the channels\' span, not antennas; see basis="full"'
+        return "row n is antenna n"
 
     def harvesting(self, *kinds: str) -> list[int]:
         return [k for k, kind in enumerate(self.harvesters) if kind in kinds]
@@ -90,11 +100,26 @@ def _where(holds: Array) -> tuple[int, ...]:
     return tuple(holds.nonzero()[0].tolist())
 
 
+class FixedSet(OrderedScalarSet):
+    """A set over which the model is declared. Nothing would follow an edit, so it refuses one."""
+
+    def __init__(self, members: Iterable[Any], dimen: int = 1, doc: str | None = None) -> None:
+        super().__init__(initialize=list(members), dimen=dimen, doc=doc)
+
+    def _refuse(self, *_: Any) -> None:
+        raise ScenarioError(
+            f"{self.name}: this set cannot be edited, since the model is declared over it. Build "
+            "a model of a scenario with the helpers that you want, or fix a helper's bits at 0"
+        )
+
+    add = remove = discard = pop = clear = update = set_value = _refuse
+
+
 def declare_data(
     m: Any, scenario: Scenario, layout: Layout, on_change: Callable[..., bool] | None = None
 ) -> None:
-    m.nodes = Set(initialize=range(scenario.helpers + 1), doc="The user, 0, and the helpers")
-    m.helpers = Set(initialize=range(1, scenario.helpers + 1))
+    m.nodes = FixedSet(range(scenario.helpers + 1), doc="The user, 0, and the helpers")
+    m.helpers = FixedSet(range(1, scenario.helpers + 1))
     indices = dict.fromkeys(DEVICE_KEYS, m.nodes) | {"link_gain": m.helpers} | dict(layout.limits)
     for key in KEYS:
         if key in SYSTEM_KEYS or key in indices:

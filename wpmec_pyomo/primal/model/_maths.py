@@ -5,10 +5,10 @@ A formulation supplies Q and the nonlinear laws. Nothing here knows about scalin
 
 from typing import Any
 
-from pyomo.core import Block, NonNegativeReals, RangeSet, Set, Var, log, maximize, quicksum
+from pyomo.core import Block, NonNegativeReals, RangeSet, Var, log, maximize, quicksum
 from pyomo.core.base.range import NumericRange
 
-from wpmec_pyomo.primal.model._data import OFFLOAD, REPLY, SLOTS, Layout
+from wpmec_pyomo.primal.model._data import OFFLOAD, REPLY, SLOTS, FixedSet, Layout
 from wpmec_pyomo.primal.model._terms import (
     cpu_time,
     has,
@@ -68,8 +68,8 @@ def declare_harvesters(m: Any, layout: Layout, formulation: Any) -> None:
 def declare_work(m: Any, layout: Layout, formulation: Any) -> None:
     """What the nodes do with `harvested`."""
     laws, directions = m.laws, (OFFLOAD, REPLY) if layout.replies else (OFFLOAD,)
-    laws.cpus = Set(initialize=layout.working, doc="The nodes that can compute")
-    laws.links = Set(initialize=[(k, i) for k in laws.cpus if k for i in directions], dimen=2)
+    laws.cpus = FixedSet(layout.working, doc="The nodes that can compute")
+    laws.links = FixedSet([(k, i) for k in laws.cpus if k for i in directions], dimen=2)
     m.bits = Var(m.nodes, domain=NonNegativeReals, doc="The load of a node")
     m.slot = Var(m.helpers, SLOTS, domain=NonNegativeReals, doc="Seconds: offload, compute, reply")
     if unable := [k for k in m.nodes if k not in laws.cpus]:

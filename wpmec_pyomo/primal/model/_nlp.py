@@ -32,7 +32,9 @@ def declare_covariance(m: Any, layout: Layout) -> None:
     lower = [(i, c) for i in rows for c in rows[:rank] if i >= c]
     # ‖V‖² ≤ 0 has no gradient at its only point, which bounds do not need.
     bounds = None if layout.powered else (0, 0)
-    m.v_real = Var(lower, bounds=bounds, doc="V, with Q = V V^H in watts")
+    m.v_real = Var(
+        lower, bounds=bounds, doc=f"V, with Q = V V^H in watts: {layout.meaning_of_rows}"
+    )
     m.v_imag = Var([(i, c) for i, c in lower if i > c], bounds=bounds)
     entries = (*m.v_real.values(), *m.v_imag.values())
     m.sent_power = Expression(expr=quicksum(entry**2 for entry in entries), doc="tr Q")

@@ -3,14 +3,15 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyomo.core import Constraint, Expression, Objective, Suffix
+from pyomo.core import Constraint, Expression, Objective, Param, Set, Suffix, Var
+from pyomo.core.base.block import BlockData
 
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import BENCHMARKS, JOINT, PAPER_SCHEMES, Scheme, scheme_named
 from wpmec_pyomo.primal.model import _conic, _nlp
 from wpmec_pyomo.primal.model._data import KEYS, Layout, changed_data
 from wpmec_pyomo.primal.model._fixings import fixings, is_fixed_at, is_imposed, overlap
-from wpmec_pyomo.primal.model._ledger import Ledger
+from wpmec_pyomo.primal.model._ledger import Ledger, is_attached
 from wpmec_pyomo.primal.model._scaling import state_sizes
 from wpmec_pyomo.primal.model._sizes import Sizes
 from wpmec_pyomo.primal.model._start import set_start
@@ -37,6 +38,12 @@ class Origin:
     as_built: Ledger | None = None
     as_solved: Ledger | None = None
     _batch: Batch | None = field(default=None, repr=False)
+    lengths: dict[str, int] = field(init=False)
+    """Of the sets, parameters and variables, without which the model cannot be read."""
+
+    def __post_init__(self) -> None:
+        needed = (pair for pair in self.parts.items() if pair[1].ctype in (Set, Param, Var))
+        self.lengths = {name: len(part) for name, part in needed}
 
     def batch(self, scheme: str = JOINT) -> Batch:
         """The latest is kept, since its tables are dear."""
@@ -49,7 +56,10 @@ class Origin:
 
 def origin_of(model: Any) -> Origin:
     if not isinstance(origin := getattr(model, "_wpmec", None), Origin):
-        raise ValueError("this is not a model from wpmec_pyomo.build_model")
+        blocks = model.block_data_objects() if isinstance(model, BlockData) else ()
+        inner = next((block for block in blocks if hasattr(block, "_wpmec")), None)
+        hint = "" if inner is None else f", but its block {inner.name} is"
+        raise ValueError(f"this is not a model from wpmec_pyomo.build_model{hint}")
     if hasattr(model, "component_scaling_factor_map"):
         raise ValueError(
             "core.scale_model has taken this model out of SI units. Use the model that it was "
@@ -107,6 +117,15 @@ def on_new_value(model: Any, *_: Any) -> bool:
 def follow_data(model: Any) -> None:
     """Make the scenario, a scheme's fixed values, the sizes and the start agree with the data."""
     origin = origin_of(model)
+    for name, length in origin.lengths.items():
+        if not is_attached(part := origin.parts[name]) or len(part) != length:
+            step = {Param: "give it a new value", Var: "fix it"}.get(
+                part.ctype, "build a new model"
+            )
+            raise ScenarioError(
+                f"{name}: the model needs this component, which was deleted, cleared or "
+                f"replaced; {step} instead"
+            )
     if not (changes := changed_data(origin.parts, origin.scenario)):
         return
     scenario = origin.scenario.replace(**changes)
