@@ -1,1 +1,1 @@
-"""Reading and writing scenario, study, channel and result files. Internal."""
+"""_FileValues and writing scenario, study, channel and result files. Internal."""

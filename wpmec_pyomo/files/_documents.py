@@ -1,14 +1,17 @@
-"""TOML and JSON documents as dictionaries."""
+"""TOML and JSON documents as dictionaries, with advice on lines that do not parse."""
 
 import json
 import re
 import tomllib
+import unicodedata
+from collections.abc import Callable, Mapping
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
-from wpmec_pyomo.files._disk import read_text
-from wpmec_pyomo.files._typing_hints import typing_advice
+from wpmec_pyomo.files._disk import logger, read_text
 from wpmec_pyomo.scenario._errors import MAX_NESTING, ScenarioError, TooLargeError, shown
+from wpmec_pyomo.scenario._values import plain_key
 
 _TOO_DEEP = f"is nested more than the limit of {MAX_NESTING} levels deep"
 # tomllib needs memory that grows with the square of a dotted key's length.
@@ -17,6 +20,20 @@ _DEEP_KEY = re.compile(rf"""(?<![\w"'-])(?:[\w"'-]++[ \t]*+\.[ \t]*+){{{MAX_NEST
 _ESCAPED_PATH = re.compile(
     r'(?im)^[^#\n]{0,200}?\bfile"? *[=:] *"(?:[^"\\\n]|\\\\){0,500}\\[bfnrt]'
 )
+
+_ESCAPES = {"\a": "a", "\b": "b", "\t": "t", "\n": "n", "\v": "v", "\f": "f", "\r": "r"}
+_STRING = r"""("(?:[^"\\]|\\.)*"|'[^']*')"""
+_CJK_MARKS = str.maketrans("。、【】", ".,[]")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
+_TIMES_TEN = r"(?<![\w.])(?:([\d.]+) *[*×x·] *)?10"
+_EXPONENT = r" *(?:\.?\^|\*\*) *(\([-+]?\d+\)|\{[-+]?\d+\}|[-+]?\d+(?![\d.]))|([⁻⁺]?[⁰¹²³⁴-⁹]+)"
+_VALUE_END = r"(?= *(?:[,\]}#]|$))"
+
+_LISTS = ("helpers", "energy_channel", "values", "schemes")
+_RESULT_LISTS = ("energy_prices", "received_prices", "history")
+_MAY_BE_NULL = ("solver", "solver_bits", "solver_violation", "iterations")
+_MAY_BE_EMPTY = {("helpers", list), ("values", list), ("schemes", list), ("name", str)}
+_DEPTH = 3
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -106,3 +123,134 @@ def _within_depth(document: dict[str, Any]) -> dict[str, Any]:
     if level:
         raise TooLargeError(_TOO_DEEP)
     return document
+
+
+def _power_of_ten(found: re.Match[str]) -> str:
+    return f"{found[1] or 1}e{(found[2] or found[3]).strip('(){}').translate(_SUPERSCRIPTS)}"
+
+
+_Correction = tuple[str, str, str | Callable[[re.Match[str]], str]]
+# A cause, its pattern and the replacement, each applied outside strings after those before it.
+_CORRECTIONS: tuple[_Correction, ...] = (
+    ('use straight quotes (")', "[“”‘’„＂]", '"'),
+    ("use plain spaces, not no-break or wide ones", r"[^\S \t]|[\u200b\ufeff]", " "),
+    (
+        "use ASCII punctuation, not full-width",
+        "[！-～。、【】]",
+        lambda found: unicodedata.normalize("NFKC", found[0]).translate(_CJK_MARKS),
+    ),
+    ("use a plain minus sign (-), not a Unicode one", "[−–—‐‑]", "-"),
+    ("write a power of ten with e", rf"{_TIMES_TEN}(?:{_EXPONENT})", _power_of_ten),
+    ("put a digit before the decimal point", r"(?<![\w.])\.(?=\d)", "0."),
+    ("put a digit after the decimal point", r"(?<=\d)\.(?![\w.])|(?<=\d)\.(?=[eE][-+]?\d)", ".0"),
+    ("leave out the semicolon", r" *;(?= *([%#].*)?$)", ""),
+    ("start a comment with #", r"^(%|//)|(?<=\s)(%(?= *\w)|//)", "#"),
+    ("write this word in lower case", r"\b(True|False|Inf)\b", lambda found: found[0].lower()),
+    ("use = between a key and its value", r"^([\w.-]+) *: *", r"\1 = "),
+    ("use a decimal point, not a comma", r"(= *[-+]?\d+),(?=\d)", r"\1."),
+    ("leave out leading zeros", r"([=:\[,] *[-+]?)0+(?=\d)", r"\1"),
+    ("put commas between the entries of a list", r"(?<=\d) +(?=-?\d[^\[]*\])", ", "),
+    ("put a complex number in quotes", r"([-+]?[\d.][-+\d.eE]*[-+][\d.][-+\d.eE]*[ij])\b", r'"\1"'),
+    (
+        "put a value with a unit in quotes",
+        rf"(?<=[=:\[,])( *)([-+]?[\d.]+(?:[eE][-+]?\d+)?+ *(?:[^\W\d_]|[%°])[\w/^]*){_VALUE_END}",
+        r'\1"\2"',
+    ),
+    (
+        "put text in quotes",
+        r"= *(?!true|false|inf|nan|pi\b)([^\W\d][\w ./-]*?)" + _VALUE_END,
+        r'= "\1"',
+    ),
+)
+
+
+def typing_advice(line: str, is_toml: bool) -> str | None:
+    """For a line typed as in MATLAB or a paper: the causes, the line, and its corrected form."""
+    if re.search(
+        r"= *[-+]?[1-9]\d{0,2},\d{3}\b", line
+    ):  # Either correction might be the wrong one.
+        return f"use a decimal point, and no thousands separator: {shown(line)}"
+    causes, corrected = [], line[:300]
+    for cause, pattern, replacement in _CORRECTIONS:
+        if not is_toml and ("comment" in cause or "=" in cause):
+            continue
+        pieces = re.split(_STRING, corrected)
+        pieces[::2] = (re.sub(pattern, replacement, piece) for piece in pieces[::2])
+        if "".join(pieces) != corrected:
+            causes.append(cause)
+            corrected = "".join(pieces)
+    if "\\" in corrected:
+        slashed = re.sub(r'"[^"]*"', lambda found: found[0].replace("\\", "/"), corrected)
+        causes += ["use / in a path, as a backslash starts an escape"] * (slashed != corrected)
+        corrected = slashed
+    if re.search(r"[=:][^\"'#]*[\w)] *[*/^] *[\w(][^\"']*$", corrected.partition("#")[0]):
+        return f"a file cannot calculate; write the number: {shown(line)}"
+    if not causes or not corrected.isprintable():
+        return None
+    return f"{'; '.join(dict.fromkeys(causes))}: {shown(line)}; write {corrected}"
+
+
+def lost_backslashes(path: str) -> str | None:
+    r"""Advice for a name such as "data\new.csv", which is valid but holds a line break."""
+    slashed = path.translate({ord(code): f"/{letter}" for code, letter in _ESCAPES.items()})
+    if slashed == path:
+        return None
+    return f"a backslash in {shown(path)} was read as an escape; write " + shown(
+        slashed.replace("\\", "/")
+    ).replace("'", '"')
+
+
+def normalised(table: Any, antennas: object = None, depth: int = _DEPTH) -> Any:
+    """Undo what MATLAB's jsonencode does to tables.
+
+    It writes a list of one as its item, and a missing field of a struct array as [].
+    """
+    if not isinstance(table, Mapping) or not depth:
+        return table
+    antennas = next((v for k, v in table.items() if plain_key(k) == "antennas"), antennas)
+    result = {}
+    for spelling, value in table.items():
+        key = plain_key(spelling)
+        if isinstance(value, list | str) and not value and (key, type(value)) not in _MAY_BE_EMPTY:
+            continue
+        is_lone = key in _LISTS and isinstance(value, Mapping if key == "helpers" else str | Number)
+        if is_lone or (key == "energy_channel" and str(antennas) == "1" and _is_bare_pair(value)):
+            value = [value]
+        if key == "helpers" and isinstance(value, list):
+            value = [normalised(helper, antennas, depth - 1) for helper in value]
+        result[spelling] = normalised(value, antennas, depth - 1)
+    return result
+
+
+def normalised_result(data: dict[str, Any]) -> dict[str, Any]:
+    """A result after jsondecode and jsonencode, which also turn null into []."""
+    one_antenna = isinstance(q := data.get("covariance"), list) and (
+        len(q) == 1 or _is_bare_pair(q)
+    )
+    restored: dict[str, Any] = {
+        key: None for key, value in data.items() if value == [] and key in _MAY_BE_NULL
+    }
+    for key in data.keys() & _RESULT_LISTS:
+        restored[key] = data[key] if isinstance(data[key], list) else [data[key]]
+    if "scenario" in data:
+        restored["scenario"] = normalised(data["scenario"], 1 if one_antenna else None)
+    return data | restored
+
+
+def warn_of_bare_pairs(tables: Mapping[str, Any], label: str) -> None:
+    user, helpers = tables.get("user"), tables.get("helpers")
+    nodes = [user, *(helpers if isinstance(helpers, list) else ())]
+    channels = [node.get("energy_channel") for node in nodes if isinstance(node, Mapping)]
+    if channels and all(map(_is_bare_pair, channels)) and "antennas" not in map(plain_key, tables):
+        logger.warning(
+            "%s: each energy_channel was read as two real antennas. Set antennas = 2 if that "
+            "is right, or antennas = 1 if they are one antenna's real and imaginary parts.",
+            label,
+        )
+
+
+def _is_bare_pair(value: object) -> bool:
+    """Two real antennas, or the parts of one complex antenna."""
+    return (
+        isinstance(value, list) and len(value) == 2 and all(type(v) in (int, float) for v in value)
+    )

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from wpmec_pyomo.files._scenarios import Tables
 from wpmec_pyomo.scenario import _values as values
 from wpmec_pyomo.scenario._errors import (
     MAX_HELPERS,
@@ -30,6 +29,7 @@ from wpmec_pyomo.scenario._keys import (
     keys_in,
 )
 from wpmec_pyomo.scenario._units import LENGTH, NOISE_DENSITY, PLAIN, Dimension, plain_signs
+from wpmec_pyomo.scenario._values import Tables
 
 Value = float | str
 TASK_BITS = "task.bits"
@@ -114,13 +114,13 @@ def in_unit(parameter: str, value: Value, unit: str, bandwidth: float = 1.0) -> 
 
 
 def precedence(parameter: str) -> tuple[bool, bool, bool]:
-    """Of two parameters, the one that must see the other's change sorts last."""
+    """A sort key: of two parameters, the one that depends on the other is assigned last."""
     is_one_helper = bool(re.match(r"helpers\.\d", parameter))
     return parameter.endswith("harvester"), is_one_helper, parameter == "helpers"
 
 
 def assign(parameter: str, given: object, top: Tables) -> None:
-    """Change the top table, and nothing that it shares with the file's."""
+    """Set a parameter in a copy of the top table. Nested tables are copied, never changed."""
     table, *path = parameter.split(".")
     helpers = top.get("helpers", [])
     if not isinstance(helpers, list | tuple):
@@ -165,7 +165,7 @@ def _with(table: Any, path: list[str], given: object) -> object:
 
 
 def _moved(position: Any, coordinate: str, given: object) -> object:
-    """The radius is a ring's outer one."""
+    """A position with one coordinate changed. The radius is a ring's outer one."""
     if coordinate == "radius":
         if "radius" not in (ring := _keyed(position)):
             raise ScenarioError("needs a position with around and radius")

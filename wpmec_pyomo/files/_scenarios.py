@@ -1,5 +1,7 @@
 """Scenario files, with the channel files that they name."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Mapping
 from importlib.resources import files
@@ -9,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from wpmec_pyomo.files._disk import PathLike, write_text
-from wpmec_pyomo.files._documents import parse_toml, read_document
-from wpmec_pyomo.files._jsonencode import normalised, warn_of_bare_pairs
-from wpmec_pyomo.files.channels._handing_out import ChannelFiles
+from wpmec_pyomo.files._documents import normalised, parse_toml, read_document, warn_of_bare_pairs
+from wpmec_pyomo.files.channels._reading import ChannelFiles
 from wpmec_pyomo.scenario import _scenario
 from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._errors import (
@@ -25,10 +26,9 @@ from wpmec_pyomo.scenario._errors import (
 from wpmec_pyomo.scenario._keys import TOP_LEVEL
 from wpmec_pyomo.scenario._parsing import parse_description
 from wpmec_pyomo.scenario._scenario import Scenario, Task, read_task
-from wpmec_pyomo.scenario._values import read_count, read_table
+from wpmec_pyomo.scenario._values import Tables, read_count, read_table
 
 Source = PathLike | Mapping[str, Any] | None
-Tables = dict[str, Any]
 _MOST_SCENARIOS = 1_000_000
 
 
@@ -45,9 +45,32 @@ def write_template(path: PathLike) -> None:
 
 
 def load_scenario(source: Source = None, *, seed: int | None = None, draw: int = 0) -> Scenario:
-    """Read a TOML or JSON file, or a mapping with the same keys; by default the paper's setting.
+    """Read a scenario from a file or a mapping, or take the paper's setting.
 
-    `seed` replaces the file's. `draw` picks a fading draw, or a recorded one, counting from 0.
+    Parameters
+    ----------
+    source : str, os.PathLike or mapping, optional
+        A TOML or JSON file, or a mapping with the same keys. The default is the paper's setting.
+        Channel files are found relative to the file, or for a mapping to the current folder.
+    seed : int, optional
+        Replaces the source's seed of the fading and of random positions.
+    draw : int, default 0
+        The number of the fading draw, or of the recorded draw, counted from 0.
+
+    Returns
+    -------
+    Scenario
+
+    Raises
+    ------
+    ScenarioError
+        If a file cannot be read, or a key or value is not valid. All mistakes are listed at once.
+    TooLargeError
+        If the scenario or one of its files is past a stated limit.
+
+    See Also
+    --------
+    draw_scenarios : Many draws at once.
     """
     return ScenarioDocument(source).scenario(seed, draw)
 
@@ -55,7 +78,29 @@ def load_scenario(source: Source = None, *, seed: int | None = None, draw: int =
 def draw_scenarios(
     source: Source = None, draws: int = 1, *, seed: int | None = None
 ) -> list[Scenario]:
-    """The first `draws` scenarios that `load_scenario` gives, which are also those of a sweep."""
+    """Make the scenarios of the first draws of a source, which are also those of a sweep.
+
+    Parameters
+    ----------
+    source : str, os.PathLike or mapping, optional
+        As for `load_scenario`.
+    draws : int, default 1
+        How many scenarios to make, up to 1,000,000.
+    seed : int, optional
+        Replaces the source's seed of the fading and of random positions.
+
+    Returns
+    -------
+    list of Scenario
+        Entry n equals ``load_scenario(source, seed=seed, draw=n)``.
+
+    Raises
+    ------
+    ScenarioError
+        If the source is not valid, or its channel files record fewer draws.
+    TooLargeError
+        If there are too many scenarios, or over 50,000,000 channel entries in all.
+    """
     with located("draws"):
         require_at_most(draws := read_count(draws, least=1), _MOST_SCENARIOS, "scenarios at once")
     document = ScenarioDocument(source)
@@ -93,14 +138,14 @@ class ScenarioDocument:
         before_files: Callable[[Tables], None] | None = None,
         after_files: Callable[[Tables], None] | None = None,
     ) -> Description:
-        """The two functions may change the top table, which is a copy."""
+        """The checked description. The callbacks may edit a copy of the top table."""
         mistakes = Mistakes()
         top = read_table(self.tables, "", TOP_LEVEL, mistakes)
         if seed is not None:
             top["seed"] = seed
         if before_files:
             before_files(top)
-        self.files.hand_out(top, mistakes)
+        self.files.assign_to_nodes(top, mistakes)
         if after_files:
             with mistakes.at():
                 after_files(top)
@@ -114,8 +159,12 @@ class ScenarioDocument:
         with located(self.label):
             return _scenario.draw(self.describe(seed=seed), range(draw, draw + 1))[0]
 
+    def top(self) -> Tables:
+        """A copy of the top table, without unknown keys, which `describe` reports."""
+        return read_table(self.tables, "", TOP_LEVEL, Mistakes())
+
     def task(self) -> Task | None:
-        table = read_table(self.tables, "", TOP_LEVEL, Mistakes()).get("task")
+        table = self.top().get("task")
         with located(self.label):
             return None if table is None else read_task(table)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from wpmec_pyomo.files import _parameters as parameters
 from wpmec_pyomo.files._parameters import TASK_BITS, Value
-from wpmec_pyomo.files._scenarios import ScenarioDocument, Source, Tables
+from wpmec_pyomo.files._scenarios import ScenarioDocument, Source
 from wpmec_pyomo.physics._schemes import PAPER_SCHEMES, SCHEME_NAMES, scheme_named
 from wpmec_pyomo.results._settings import read_tolerance
 from wpmec_pyomo.scenario import _values as values
@@ -23,8 +23,9 @@ from wpmec_pyomo.scenario._errors import (
     require_at_most,
     shown,
 )
-from wpmec_pyomo.scenario._keys import FILE_TABLES, TOP_LEVEL
+from wpmec_pyomo.scenario._keys import FILE_TABLES
 from wpmec_pyomo.scenario._scenario import Task, read_task
+from wpmec_pyomo.scenario._values import Tables
 
 VALUE, CURVE = "value", "curve"
 _AXIS_KEYS = ("parameter", "values")
@@ -33,12 +34,16 @@ _PATHS = {VALUE: "sweep", CURVE: "sweep.curves"}
 
 
 class Axis(NamedTuple):
+    """A varied key, its values as they were typed, and the unit in which to show them."""
+
     parameter: str
     given: list[Any]
     unit: str
 
 
 class Point(NamedTuple):
+    """One combination of a study's value and curve."""
+
     values: dict[str, Value]
     """On each of the study's axes, in SI units."""
     typed: dict[str, Value]
@@ -55,6 +60,8 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """A checked study file."""
+
     axes: dict[str, Axis]
     """Under the names of their columns, VALUE and CURVE. A study may lack either or both."""
     points: tuple[Point, ...]
@@ -81,8 +88,7 @@ def load_study(source: Source, draws: int | None = None, seed: int | None = None
 
 def _study(document: ScenarioDocument, draws: int | None, seed: int | None) -> Study:
     mistakes = Mistakes()
-    top = values.read_table(document.tables, "", TOP_LEVEL, Mistakes())
-    table = values.read_table(top.get("sweep", {}), "sweep", _SWEEP_KEYS, mistakes)
+    table = values.read_table(document.top().get("sweep", {}), "sweep", _SWEEP_KEYS, mistakes)
     if draws is not None:
         table["draws"] = draws
     axes = _axes(table, mistakes)
@@ -147,7 +153,7 @@ def _axis(table: dict[str, Any], column: str) -> Axis:
 def _point(
     document: ScenarioDocument, seed: int | None, axes: dict[str, Axis], chosen: dict[str, Any]
 ) -> tuple[Point, int | None]:
-    """With the number of draws that its files record."""
+    """The point at the chosen values, and the number of draws that its files record."""
 
     def change(top: Tables, is_before_files: bool) -> None:
         for column in sorted(axes, key=lambda c: parameters.precedence(axes[c].parameter)):
@@ -159,7 +165,7 @@ def _point(
     changes = {stage: partial(change, is_before_files=flag) for stage, flag in stages.items()}
     describe = partial(document.describe, seed=seed, **changes)
     description = describe()
-    in_si, typed, top = {}, {}, values.read_table(document.tables, "", TOP_LEVEL, Mistakes())
+    in_si, typed, top = {}, {}, document.top()
     for column, (parameter, _, unit) in axes.items():
         in_si[column] = parameters.read_value(parameter, chosen[column], description.bandwidth)
         typed[column] = parameters.in_unit(parameter, in_si[column], unit, description.bandwidth)

@@ -23,6 +23,8 @@ from wpmec_pyomo.scenario._errors import (
 )
 
 Array = NDArray[Any]
+Tables = dict[str, Any]
+"""A table of a file, which may hold other tables."""
 # Control codes, line breaks, overrides of the writing direction, and halves of a character.
 _NOT_PLAIN_TEXT = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 

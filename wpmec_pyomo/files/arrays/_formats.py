@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from wpmec_pyomo.files._disk import opened
-from wpmec_pyomo.files.arrays._containers import Item
-from wpmec_pyomo.files.arrays._matlab_v4 import v4_header
+from wpmec_pyomo.files.arrays._items import Item
+from wpmec_pyomo.files.arrays._matlab import v4_header
 from wpmec_pyomo.scenario._errors import MAX_ARRAY_FILE_BYTES, ScenarioError
 
 WORKBOOK = "Excel"
@@ -19,13 +19,13 @@ WORKBOOK = "Excel"
 _READERS = {
     "NumPy": ("arrays._numpy", "npy_variables"),
     "NumPy archive": ("arrays._numpy", "npz_variables"),
-    "MATLAB 4": ("arrays._matlab_v4", "v4_variables"),
-    "MATLAB": ("arrays._matlab_v5", "v5_variables"),
+    "MATLAB 4": ("arrays._matlab", "v4_variables"),
+    "MATLAB": ("arrays._matlab", "v5_variables"),
     "MATLAB 7.3": ("arrays._hdf5", "v73_variables"),
     "HDF5": ("arrays._hdf5", "hdf5_variables"),
-    "Octave text": ("arrays._declared_text", "octave_variables"),
-    "Matrix Market": ("arrays._declared_text", "market_variables"),
-    WORKBOOK: ("tables._workbook", "sheets"),
+    "Octave text": ("arrays._matlab", "octave_variables"),
+    "Matrix Market": ("arrays._numpy", "market_variables"),
+    WORKBOOK: ("_cells", "sheets"),
 }
 _SIGNATURES = {
     "NumPy": rb"\x93NUMPY",
@@ -36,7 +36,7 @@ _SIGNATURES = {
     "Octave text": rb"(\xef\xbb\xbf)?([#%].*\n)*[#%] name: .*\n[#%] type: ",
     "Matrix Market": rb"%%MatrixMarket",
 }
-_UNREAD = {
+_UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "is an old or encrypted Excel file; save it as .xlsx or CSV",
     rb"(?s)PK.{28}mimetype": "is an OpenDocument file; save it as .xlsx or CSV",
     rb"Octave-1-[LB]": "is in Octave's own binary format; save it with save -v7",
@@ -50,7 +50,7 @@ def array_format(path: Path) -> str | None:
         return None
     with opened(path, sys.maxsize) as stream:  # Each reader has its own limit.
         head = stream.read(1024)
-        for signature, cause in _UNREAD.items():
+        for signature, cause in _UNSUPPORTED.items():
             if re.match(signature, head):
                 raise ScenarioError(cause)
         for name, signature in _SIGNATURES.items():

@@ -7,7 +7,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
-from wpmec_pyomo.files.arrays._containers import (
+from wpmec_pyomo.files.arrays._items import (
     ARRAY,
     CELL,
     STRUCT,
@@ -17,7 +17,7 @@ from wpmec_pyomo.files.arrays._containers import (
     dense,
     from_parts,
     has_parts,
-    require_modest,
+    require_size,
 )
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._values import Array
@@ -101,7 +101,7 @@ def _structs(group: Any) -> list[Item]:
 def _sparse(parts: dict[str, Any], shape: tuple[int, int]) -> Array:
     from scipy.sparse import csc_array
 
-    require_modest(shape)
+    require_size(shape)
     if "data" not in parts:
         return np.zeros(shape)
     rows, starts = (_read(parts[name]).ravel().astype(np.int64) for name in ("ir", "jc"))
@@ -109,8 +109,8 @@ def _sparse(parts: dict[str, Any], shape: tuple[int, int]) -> Array:
 
 
 def _read(dataset: Any) -> Array:
-    require_modest(dataset.shape)
-    require_modest(dataset.chunks or ())
+    require_size(dataset.shape)
+    require_size(dataset.chunks or ())
     if dataset.external or dataset.is_virtual:
         raise ScenarioError("keeps its data in other files, which are not followed")
     if dataset.dtype.itemsize > 64:

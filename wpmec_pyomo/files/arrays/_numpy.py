@@ -1,5 +1,6 @@
-"""NumPy's .npy and .npz files. Nothing is ever unpickled."""
+"""What NumPy and SciPy write: .npy, .npz and Matrix Market. Nothing is ever unpickled."""
 
+import io
 import math
 import zipfile
 from collections.abc import Callable, Iterator
@@ -10,14 +11,15 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from wpmec_pyomo.files.arrays._containers import (
+from wpmec_pyomo.files.arrays._items import (
     ARRAY,
     TEXT,
     Item,
     dense,
     from_parts,
     has_parts,
-    require_modest,
+    require_size,
+    text_bytes,
 )
 from wpmec_pyomo.scenario._errors import MAX_ARRAY_FILE_BYTES, ScenarioError, require_at_most
 from wpmec_pyomo.scenario._values import Array
@@ -38,13 +40,27 @@ def npz_variables(stream: IO[bytes]) -> dict[str, Item]:
     return variables
 
 
+def market_variables(stream: IO[bytes]) -> dict[str, Item]:
+    from scipy.io import mminfo, mmread
+
+    content = text_bytes(stream) + b"\n"
+    if b"\0" in content:
+        raise ScenarioError("is not a text file")
+    rows, columns, entries, layout, *_ = mminfo(io.BytesIO(content))
+    require_size((rows, columns))
+    require_size((entries,))
+    matrix = mmread(io.BytesIO(content))
+    full = matrix if layout == "array" else dense(matrix)
+    return {"matrix": Item(ARRAY, full.shape, lambda: full)}
+
+
 def _sparse(stream: IO[bytes], parts: dict[str, Item]) -> Item:
     """What `scipy.sparse.save_npz` writes."""
     from scipy.sparse import load_npz
 
     for part in parts.values():
         part.open()  # SciPy itself would read any size.
-    require_modest(shape := tuple(parts["shape"].open().tolist()))
+    require_size(shape := tuple(parts["shape"].open().tolist()))
     stream.seek(0)
     return Item(ARRAY, shape, lambda: dense(load_npz(stream)))
 
@@ -62,7 +78,7 @@ def _item(reopen: Callable[[], AbstractContextManager[IO[bytes]]]) -> Item:
         start = stream.tell()
 
     def parts(step: int) -> Iterator[Array]:
-        require_modest((min(step, shape[0]), *shape[1:]))
+        require_size((min(step, shape[0]), *shape[1:]))
         with reopen() as stream:
             stream.read(start)
             for first in range(0, shape[0], step):
@@ -71,7 +87,7 @@ def _item(reopen: Callable[[], AbstractContextManager[IO[bytes]]]) -> Item:
                 yield from_parts(np.frombuffer(raw, dtype).reshape(own))
 
     def load() -> Array:
-        require_modest(shape)
+        require_size(shape)
         require_at_most(
             math.prod(shape) * dtype.itemsize, MAX_ARRAY_FILE_BYTES, "bytes in one array"
         )

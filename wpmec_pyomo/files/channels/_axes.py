@@ -1,17 +1,209 @@
-"""The ways to see an array whose axes of length 1 may have been added or dropped."""
+"""Which axes count the draws, devices, antennas and complex parts, and the order along them.
+
+The keys, the known counts and the file's labels must leave exactly one reading.
+"""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.files.channels._source import NAMED_AXES, ArrayFile, Axis
+from wpmec_pyomo.files._tables import Table, Words, outside_series, plain
+from wpmec_pyomo.files.channels._amplitudes import joined
+from wpmec_pyomo.files.channels._source import (
+    FROM_MATLAB,
+    FROM_TEXT,
+    NAMED_AXES,
+    AxisChoice,
+    ChannelSource,
+)
+from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._values import Array
 
+# Where an axis was added or dropped, a longer one is as likely to count draws as antennas.
+_PLAUSIBLE_ANTENNAS = 16
 
-def axis_index(axis: Axis, shape: tuple[int, ...], axes: int) -> int | None:
-    """A name passes over axes of length 1, if `axes` others remain."""
+Names = Sequence[Sequence[str]]
+"""What each device is called in the scenario: its name, if it has one, and "user" for the user."""
+USER_LABEL = "user"
+_ARE = "(are |is )?(the |an? )?"
+
+
+class Orientation(NamedTuple):
+    """One reading of an array, with the devices along its "rows" or its "columns"."""
+
+    channels: Array
+    """Draws × devices × antennas."""
+    along: str
+
+
+@dataclass(frozen=True)
+class AxisResolver:
+    """Finds the meaning of an array's axes from the keys and the known counts."""
+
+    source: ChannelSource
+    devices: int | None
+    """The nodes of [channels], or the helpers of [link_gains]."""
+    antennas: int | None = None
+    origin: str = FROM_TEXT
+
+    def channels(self, array: Array) -> Orientation:
+        """The one way to read an array of channels."""
+        source, is_real = self.source, array.dtype.kind != "c"
+        if source.layout in ("pairs", "blocks"):
+            orientations = self._paired_orientations(array)
+        elif is_real and self.origin == FROM_TEXT and self._could_be_pairs(array):
+            raise ScenarioError(
+                f'holds {described(array)}; set layout = "pairs" if its columns alternate real '
+                'and imaginary parts, "blocks" if the imaginary columns follow all the real '
+                'ones, or "plain" if the channels are real'
+            )
+        else:
+            orientations = self.orientations(array)
+        if not orientations:
+            raise ScenarioError(f"holds {described(array)}, {self._misfit(array)}")
+        if len(orientations) > 1:
+            raise ScenarioError(
+                f"holds {described(array)}, which fits both ways; "
+                'set devices_along = "rows" or "columns"'
+            )
+        self._refuse_draws_as_antennas(array, orientations[0])
+        return orientations[0]
+
+    def orientations(self, array: Array) -> list[Orientation]:
+        """The orientations that fit, of the likeliest stack of matrices that has any."""
+        for stack in self._stacks(array, 3):
+            for matrices in as_matrices(stack):
+                both = (
+                    Orientation(matrices, "rows"),
+                    Orientation(matrices.swapaxes(1, 2), "columns"),
+                )
+                fitting = [
+                    orientation
+                    for orientation in both
+                    if self.source.devices_along in (None, orientation.along)
+                    and self.devices in (None, orientation.channels.shape[1])
+                    and self.antennas in (None, orientation.channels.shape[2])
+                ]
+                if fitting and array.size:
+                    return fitting[: 1 if matrices.shape[1:] == (1, 1) else 2]
+        return []
+
+    def gains(self, array: Array) -> Array:
+        """Draws × helpers."""
+        if found := self.gain_matrices(array):
+            return found[0]
+        if sum(size > 1 for size in array.shape) > 1 + (self.source.draws_axis is not None):
+            advice = 'if it records draws, set draws_axis = "first" or "last"'
+            if self.source.draws_axis is not None:
+                advice = "it needs one axis of draws and one of helpers"
+            raise ScenarioError(f"holds {described(array)}; {advice}")
+        raise ScenarioError(
+            f"holds {described(array)}, which does not fit {self.devices or 'any'} helpers"
+        )
+
+    def gain_matrices(self, array: Array) -> list[Array]:
+        stacks = list(self._stacks(array, 2))
+        if self.devices:  # One draw needs no axis.
+            stacks.append(array[None])
+        return [
+            stack.reshape(len(stack), -1)
+            for stack in stacks
+            if array.size
+            and sum(size > 1 for size in stack.shape[1:]) <= 1
+            and self.devices in (None, math.prod(stack.shape[1:]))
+        ]
+
+    def _stacks(self, array: Array, axes: int) -> Iterator[Array]:
+        """The array with its draws first. It has `axes` axes if none was added or dropped."""
+        if (axis := self.source.draws_axis) is None:
+            yield array[None]
+            return
+        padded = array.reshape(array.shape + (1,) * (axes - array.ndim))
+        for candidate in (padded, array) if self.origin == FROM_MATLAB else (array,):
+            if (index := axis_index(axis, candidate.shape, axes)) is not None:
+                yield np.moveaxis(candidate, index, 0)
+        if array.ndim < axes and self.origin != FROM_MATLAB and self.devices and self.antennas:
+            yield array[None]
+
+    def _could_be_pairs(self, array: Array) -> bool:
+        said = self.source.layout or self.source.unit
+        return not (said or array.shape[-1] % 2) and bool(self.orientations(array[..., ::2]))
+
+    def _paired_orientations(self, array: Array) -> list[Orientation]:
+        splits = [] if array.dtype.kind == "c" else list(two_parts(array, self.source))
+        if not splits:
+            raise ScenarioError(
+                f'holds {described(array)}; layout = "{self.source.layout}" needs an even number '
+                "of real columns, or a real array with an axis of length 2"
+            )
+        found = [
+            resolver.orientations(joined(first, second, source))
+            for source, first, second in splits
+            if (resolver := replace(self, source=source)).orientations(first)
+        ]
+        if any(
+            not np.array_equal(orientations[0].channels, found[0][0].channels)
+            for orientations in found[1:]
+        ):
+            raise ScenarioError(
+                f"holds {described(array)}, in which several axes could hold the two parts; "
+                'set parts_axis = "first", "last", or a number from 0'
+            )
+        return found[0] if found else []
+
+    def _refuse_draws_as_antennas(self, array: Array, orientation: Orientation) -> None:
+        antennas, has_draws = orientation.channels.shape[2], self.source.draws_axis is not None
+        if self.antennas or antennas == 1:
+            return
+        if has_draws:
+            dropped = array.ndim == 2 and len(orientation.channels) == 1 and 1 not in array.shape
+            unclear = dropped and antennas > _PLAUSIBLE_ANTENNAS
+        else:
+            turned = orientation.along == "columns" and not self.source.devices_along
+            unclear = array.ndim == 3 and 1 in array.shape[1:]
+            unclear &= turned or antennas > _PLAUSIBLE_ANTENNAS
+        if unclear:
+            raise ScenarioError(
+                f"holds {described(array)}; set antennas = {antennas} for a single draw, or "
+                f"antennas = 1{' and draws_axis' * (not has_draws)} for {antennas} draws"
+            )
+
+    def _misfit(self, array: Array) -> str:
+        source, long = self.source, sum(size > 1 for size in array.shape)
+        advice = []
+        if array.dtype.kind != "c" and array.ndim > 2 and 2 in array.shape and not source.layout:
+            advice.append('if an axis holds real and imaginary parts, set layout = "pairs"')
+        if source.draws_axis is None and array.ndim > 2:
+            advice.append('if an axis counts draws, set draws_axis = "first", "middle" or "last"')
+        elif isinstance(source.draws_axis, int):
+            advice.append("draws_axis counts from 0")
+        if long > 2 + (source.draws_axis is not None) + (source.layout in ("pairs", "blocks")):
+            return "; ".join(["which has too many axes", *advice])
+        along = f" along the {source.devices_along}" if source.devices_along else ""
+        counts = []
+        if self.devices:
+            counts.append(
+                f"{self.devices} devices{along} (the user and {self.devices - 1} helpers)"
+            )
+        if self.antennas:
+            counts.append(f"{self.antennas} antennas")
+        pairs = f" as {source.layout}" if source.layout in ("pairs", "blocks") else ""
+        needs = " and ".join(counts) or "a matrix of channels"
+        return "; ".join([f"which{pairs} does not fit {needs}", *advice])
+
+
+def described(array: Array) -> str:
+    kind = "complex" if array.dtype.kind == "c" else "real"
+    return f"a {kind} {' × '.join(map(str, array.shape)) or '1'} array"
+
+
+def axis_index(axis: AxisChoice, shape: tuple[int, ...], axes: int) -> int | None:
+    """The index of a chosen axis. "first" and the like skip axes of length 1, if `axes` remain."""
     long = [k for k, size in enumerate(shape) if size != 1]
     among = long if isinstance(axis, str) and len(long) >= axes else list(range(len(shape)))
     number = NAMED_AXES[axis] if isinstance(axis, str) else axis
@@ -28,7 +220,7 @@ def as_matrices(stack: Array) -> list[Array]:
     return [stack.reshape(len(stack), *shape) for shape in shapes]
 
 
-def two_parts(array: Array, source: ArrayFile) -> Iterator[tuple[ArrayFile, Array, Array]]:
+def two_parts(array: Array, source: ChannelSource) -> Iterator[tuple[ChannelSource, Array, Array]]:
     """Each way to cut out the parts of complex numbers, with the keys for what is left."""
     shape = array.shape
     draws = None if source.draws_axis is None else axis_index(source.draws_axis, shape, 3)
@@ -45,7 +237,7 @@ def two_parts(array: Array, source: ArrayFile) -> Iterator[tuple[ArrayFile, Arra
         yield source, array.take(halves[0], long[-1]), array.take(halves[1], long[-1])
 
 
-def _axes_of_parts(shape: tuple[int, ...], source: ArrayFile, draws: int | None) -> list[int]:
+def _axes_of_parts(shape: tuple[int, ...], source: ChannelSource, draws: int | None) -> list[int]:
     twos = [axis for axis, size in enumerate(shape) if size == 2]
     if source.parts_axis is not None:
         return [axis for axis in twos if axis == axis_index(source.parts_axis, shape, len(shape))]
@@ -53,3 +245,130 @@ def _axes_of_parts(shape: tuple[int, ...], source: ArrayFile, draws: int | None)
         return []
     outer = (int(draws == 0), len(shape) - 1)  # An inner axis counts only if the last does not.
     return [axis for axis in twos if axis in outer or shape[-1] != 2]
+
+
+def device_axis(table: Table, source: ChannelSource, names: Names) -> tuple[int, Words] | None:
+    """The axis of a table whose words name the devices, if just one does."""
+
+    def names_devices(words: Words) -> bool:
+        texts = [plain(text) for text in words.texts]
+        roles = USER_LABEL in texts or all(re.search(r"\b(user|helper)\b", text) for text in texts)
+        return len(set(texts)) == len(texts) > 1 and (
+            roles or len(_named_indices(words, names)) > 1
+        )
+
+    both = enumerate((table.labels, table.headings) if source.order != "file" else ())
+    found = [(axis, words) for axis, words in both if words and names_devices(words)]
+    return found[0] if len(found) == 1 else None
+
+
+def antenna_axis(table: Table) -> tuple[int, Words] | None:
+    found = [
+        (axis, words)
+        for axis, words in enumerate((table.labels, table.headings))
+        if words and all(re.search(r"\b(ant|antenna) \d", plain(text)) for text in words.texts)
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def antenna_order(words: Words) -> list[int]:
+    for odd in outside_series(words):
+        raise ScenarioError(
+            f"{words.quoted(odd)} is not named like the antennas beside it; remove its numbers, "
+            'or set order = "file" if it is an antenna'
+        )
+    return _by_number([*range(len(words.texts))], words)
+
+
+def refuse_axes_in_notes(table: Table, along: str) -> None:
+    """Refuse a comment that contradicts `along`, which a square matrix's shape cannot confirm."""
+    other = "columns" if along == "rows" else "rows"
+    devices = "(device|node|user|receiver)s?"
+    said = rf"\b({along}? {_ARE}antennas?|{other}? {_ARE}{devices})\b(?! (row|col))"
+    for note in table.notes:
+        if re.search(said, plain(note.texts[0])):
+            raise ScenarioError(
+                f"{note.quoted()} puts the devices along the {other}; "
+                f'set devices_along = "{other}", or order = "file" to ignore it'
+            )
+
+
+def device_order(
+    words: Words | None, table: Table, source: ChannelSource, names: Names
+) -> list[int]:
+    """The row or column of each device. `words` are those along the devices' axis."""
+    file_order = list(range(len(names)))
+    if source.order == "file":
+        return file_order
+    indices = _named_indices(words, names) if words else {}
+    if len(indices) < 2:
+        _refuse_order_in_notes(table, names)
+    if words is None:
+        return file_order
+    odd = [k for k in outside_series(words) if k not in indices.values()]
+    if is_guess := bool(names and USER_LABEL in names[0] and 0 not in indices and len(odd) == 1):
+        indices[0] = odd[0]  # As in H1, H2, U.
+    rest = [k for k in file_order if k not in indices.values()]
+    ranked = _by_number(rest, words)
+    others = iter(ranked)
+    order = [indices[node] if node in indices else next(others) for node in file_order]
+    # Numbers may be a position or an identity, and a name that is missing may be any other.
+    numbers_tell = ranked == rest or plain(words.texts[rest[0]]).startswith("helper")
+    all_found = all(node in indices for node in file_order if set(names[node]) - {USER_LABEL})
+    if (
+        order == file_order
+        or (numbers_tell and all_found and not is_guess)
+        or source.order == "labels"
+    ):
+        return order
+    moved = next(k for k in (*indices, *file_order) if order[k] != k)
+    raise ScenarioError(
+        f"{words.quoted(order[moved])} is not where the scenario's order of devices puts it; "
+        'set order = "labels" to follow the labels, or order = "file" to ignore them'
+    )
+
+
+def _named_indices(words: Words, names: Names) -> dict[int, int]:
+    """For each device that exactly one text names, that text's index."""
+    texts = [plain(text) for text in words.texts[: 2 * len(names) + 2]]
+    if texts in ([str(k + start) for k in range(len(texts))] for start in (0, 1)):
+        return {}
+    called = [(plain(name), node) for node, own in enumerate(names) for name in own if plain(name)]
+    claims = {}
+    for index, text in enumerate(texts):
+        held = [
+            (name == text, name != USER_LABEL, len(name), node)
+            for name, node in called
+            if name == text or (len(name) > 1 and f" {name} " in f" {text} ")
+        ]
+        held.sort(reverse=True)
+        if held and all(other[:3] != held[0][:3] or other == held[0] for other in held):
+            claims[index] = held[0]
+    exact = {claim[3] for claim in claims.values() if claim[0]}
+    nodes = {k: claim[3] for k, claim in claims.items() if claim[0] or claim[3] not in exact}
+    counts = Counter(nodes.values())
+    return {node: index for index, node in nodes.items() if counts[node] == 1}
+
+
+def _by_number(indices: list[int], words: Words) -> list[int]:
+    """Sorted, if the texts differ only by numbers that count from 0 or 1, as h2, h1, h3 do."""
+    split = [re.split(r"(\d{1,9})", plain(words.texts[k])) for k in indices]
+    varying = [part for part in zip(*split, strict=False) if len(set(part)) > 1]
+    if len(varying) != 1 or not all(map(str.isdecimal, varying[0])):
+        return indices
+    numbers = list(map(int, varying[0]))
+    if min(numbers) > 1 or sorted(numbers) != list(range(min(numbers), max(numbers) + 1)):
+        return indices
+    return [index for _, index in sorted(zip(numbers, indices, strict=True))]
+
+
+def _refuse_order_in_notes(table: Table, names: Names) -> None:
+    """A comment such as "rows: tablet, phone, user" is too loose to follow."""
+    for note in table.notes if len(names) > 1 and all(names) else ():
+        text = f" {plain(note.texts[0])} "
+        found = [max(text.find(f" {plain(name)} ") for name in own) for own in names]
+        if min(found) >= 0 and found != sorted(found):
+            raise ScenarioError(
+                f"{note.quoted()} lists the devices in another order than the scenario; label "
+                'them in the file, or set order = "file" if they are in the scenario\'s order'
+            )

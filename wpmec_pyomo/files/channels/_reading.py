@@ -1,77 +1,219 @@
-"""A file's channels or link gains, in the scenario's order and before its `gain`."""
+"""Read a scenario's files of channels and link gains into the tables of its nodes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.files.channels._order import (
-    USER,
+from wpmec_pyomo.files._disk import logger
+from wpmec_pyomo.files._tables import Table, Words
+from wpmec_pyomo.files.channels._amplitudes import (
+    as_amplitudes,
+    as_draws,
+    as_powers,
+    refuse_other_parts,
+    unit_of,
+    with_named_parts,
+)
+from wpmec_pyomo.files.channels._axes import (
+    USER_LABEL,
+    AxisResolver,
     Names,
+    Orientation,
     antenna_axis,
     antenna_order,
     device_axis,
     device_order,
     refuse_axes_in_notes,
 )
-from wpmec_pyomo.files.channels._parts import as_draws, refuse_other_parts, with_named_parts
-from wpmec_pyomo.files.channels._shapes import Shaper, Way
-from wpmec_pyomo.files.channels._source import AMPLITUDE, NAMED_AXES, POWER, ArrayFile
-from wpmec_pyomo.files.channels._units import as_amplitudes, as_powers, unit_of
-from wpmec_pyomo.files.tables._headings import Words
-from wpmec_pyomo.files.tables._table import Table
-from wpmec_pyomo.scenario._errors import MAX_ANTENNAS, MAX_HELPERS, ScenarioError, require_at_most
-from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.files.channels._source import AMPLITUDE, NAMED_AXES, POWER, ChannelSource
+from wpmec_pyomo.scenario._description import Recording
+from wpmec_pyomo.scenario._errors import (
+    MAX_ANTENNAS,
+    MAX_HELPERS,
+    Mistakes,
+    ScenarioError,
+    located,
+    require_at_most,
+)
+from wpmec_pyomo.scenario._keys import FILE_TABLES
+from wpmec_pyomo.scenario._parsing import UNREAD
+from wpmec_pyomo.scenario._values import (
+    Array,
+    Tables,
+    check_channels,
+    check_magnitudes,
+    plain_key,
+    read_count,
+)
+
+_GAIN_ADVICE = {
+    "channels": "If the channels are normalised, set gain",
+    "link_gains": 'If the numbers are losses, set unit = "loss dB"; if normalised, set gain',
+}
 
 _ALONG = ("rows", "columns")
 
 
-class Reading(NamedTuple):
+class _FileValues(NamedTuple):
+    """A file's channels or link gains, in the scenario's order and before its `gain`."""
+
     values: Array
     """Draws × nodes × antennas, or draws × helpers."""
     labels: tuple[str, ...] = ()
     """What the file calls each device, if anything."""
 
 
-def read_channels(
-    source: ArrayFile, folder: Path, names: Names | None, antennas: int | None
-) -> Reading:
+class ChannelFiles:
+    """The files of one scenario. Each is read once, however many values a study gives it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.latest: dict[str, tuple[ChannelSource, Array]] = {}
+        """For each table, its keys and what they gave, with the draws first."""
+        self._readings: dict[tuple[str, ChannelSource], _FileValues] = {}
+        self._warned: set[str] = set()
+
+    def assign_to_nodes(self, top: Tables, mistakes: Mistakes) -> None:
+        """Replace [channels] and [link_gains] in a top table by a value on each node."""
+        counts: set[int] = set()
+        labels: tuple[str, ...] = ()
+        for name in FILE_TABLES:
+            if name not in top:
+                continue
+            given, entries = top.pop(name), None
+            with mistakes.at():
+                source = ChannelSource.from_table(name, given)
+                with located(f"{name}.file: {source.file}"):
+                    reading = self._reading(name, source, top, labels[1:])
+                    array, labels = self._with_gain(name, source, reading.values), reading.labels
+                recorded = source.draws_axis is not None
+                counts |= {len(array)} if recorded else set()
+                entries = [Recording(v) if recorded else v[0] for v in array.swapaxes(0, 1)]
+            _set_on_nodes(top, name, entries, mistakes)
+        if len(counts) > 1:
+            mistakes.add(
+                f"link_gains: the two files record {min(counts)} and {max(counts)} draws; "
+                "they must record the same number"
+            )
+
+    def _reading(self, name: str, source: ChannelSource, top: Tables, known_as: Any) -> _FileValues:
+        key = name, replace(source, gain=None)
+        if key not in self._readings:
+            helpers = top.get("helpers", None if "link_gains" in (name, *top) else [])
+            names = [*map(_names, helpers)] if isinstance(helpers, list | tuple) else None
+            if name == "link_gains":
+                self._readings[key] = _read_gains(source, self.folder, names, known_as)
+            else:
+                user = [*_names(top.get("user")), USER_LABEL]
+                nodes: Names | None = None if names is None else [user, *names]
+                self._readings[key] = _read_channels(source, self.folder, nodes, _antennas(top))
+        return self._readings[key]
+
+    def _with_gain(self, name: str, source: ChannelSource, array: Array) -> Array:
+        if name in self.latest and self.latest[name][0] == source:
+            return self.latest[name][1]
+        is_amplitude = name == "channels"
+        if source.gain is not None:
+            array = np.array(array, order="C")
+            array.view(float)[...] *= np.sqrt(source.gain) if is_amplitude else source.gain
+        (check_channels if is_amplitude else check_magnitudes)(array)
+        strongest = np.abs(array).max() ** (1 + is_amplitude)
+        self.warn_above_0_db(f"{name}.file: {source.file}", strongest, _GAIN_ADVICE[name])
+        self.latest[name] = source, array
+        return array
+
+    def warn_above_0_db(self, where: str, gain: float, advice: str) -> None:
+        if gain > 1 + 1e-9 and where not in self._warned:
+            self._warned.add(where)
+            logger.warning(
+                "%s: a power gain of %+.3g dB is above 0 dB, so more arrives than was sent. %s.",
+                where,
+                10 * np.log10(gain),
+                advice,
+            )
+
+
+def _names(node: object) -> list[str]:
+    entries = node.items() if isinstance(node, Mapping) else ()
+    return [
+        name for key, name in entries if plain_key(key) == "name" and isinstance(name, str) and name
+    ]
+
+
+def _antennas(top: Tables) -> int | None:
+    try:
+        return read_count(top.get("antennas"), least=1)
+    except ScenarioError:  # The parser reports it.
+        return None
+
+
+def _set_on_nodes(top: Tables, name: str, entries: list[Any] | None, mistakes: Mistakes) -> None:
+    """`entries` is None for a faulty file, which is reported once and not for every node."""
+    with_user = name == "channels"
+    key, distance = (
+        ("energy_channel", "transmitter_distance") if with_user else ("link_gain", "user_distance")
+    )
+    helpers = top.get("helpers", [{}] * (len(entries) - with_user if entries else 0))
+    if not isinstance(helpers, list | tuple):
+        return
+    nodes = {f"helpers.{k}": helper for k, helper in enumerate(helpers, 1)}
+    nodes = ({"user": top.get("user", {})} if with_user else {}) | nodes
+    for index, (path, node) in enumerate(nodes.items()):
+        if not isinstance(node, Mapping):
+            continue
+        for clash in {key, distance} & set(map(plain_key, node)):
+            mistakes.add(f"{path}.{clash}: is given together with [{name}]; give one of them")
+        kept = {k: v for k, v in node.items() if plain_key(k) not in (key, distance)}
+        nodes[path] = kept | {key: entries[index] if entries else UNREAD}
+    if with_user:
+        top["user"] = nodes.pop("user")
+    if entries or nodes:
+        top["helpers"] = list(nodes.values())
+
+
+def _read_channels(
+    source: ChannelSource, folder: Path, names: Names | None, antennas: int | None
+) -> _FileValues:
     """Without `names`, the file tells how many devices there are."""
-    shaper = Shaper(source, len(names) if names else None, antennas)
+    resolver = AxisResolver(source, len(names) if names else None, antennas)
 
     def fits(rows: int, columns: int) -> bool:
         widths = [columns] * (source.layout in (None, "plain"))
         widths += [columns // 2] * (source.layout != "plain" and columns % 2 == 0)
-        return any(shaper.ways(np.broadcast_to(0, (rows, width))) for width in widths)
+        return any(resolver.orientations(np.broadcast_to(0, (rows, width))) for width in widths)
 
     table, origin = source.read(folder, fits)
     table, source = _as_amplitudes(table, source)
     array = as_draws(table)
     is_matrix = source.draws_axis is None or array.ndim > 2
-    if array.ndim == 2 and (evidence := device_axis(table, source, names or [[USER]])):
-        source = _following(source, *evidence)
-    way = _with_antennas_named(replace(shaper, source=source, origin=origin), table, array)
-    _, nodes, antennas = way.channels.shape
+    if array.ndim == 2 and (evidence := device_axis(table, source, names or [[USER_LABEL]])):
+        source = _with_device_axis(source, *evidence)
+    orientation = _with_antennas_named(
+        replace(resolver, source=source, origin=origin), table, array
+    )
+    _, nodes, antennas = orientation.channels.shape
     require_at_most(nodes - 1, MAX_HELPERS, "helpers")
     require_at_most(antennas, MAX_ANTENNAS, "antennas")
-    axis = _ALONG.index(way.along) if is_matrix else 1 - _draws_axis(source)
-    channels = way.channels.astype(complex, order="C")
+    axis = _ALONG.index(orientation.along) if is_matrix else 1 - _draws_axis(source)
+    channels = orientation.channels.astype(complex, order="C")
     across = (table.headings, table.labels)[axis]
     if is_matrix and across and len(across.texts) == antennas and source.order != "file":
         channels = channels.take(antenna_order(across), axis=2)
     if is_matrix and nodes == antennas > 1 and source.order != "file":
-        refuse_axes_in_notes(table, way.along)
-    return _ordered(channels, table, axis, source, names or [[USER], *[[]] * (nodes - 1)])
+        refuse_axes_in_notes(table, orientation.along)
+    return _ordered(channels, table, axis, source, names or [[USER_LABEL], *[[]] * (nodes - 1)])
 
 
-def read_gains(
-    source: ArrayFile, folder: Path, names: Names | None, known_as: tuple[str, ...]
-) -> Reading:
+def _read_gains(
+    source: ChannelSource, folder: Path, names: Names | None, known_as: tuple[str, ...]
+) -> _FileValues:
     """`known_as` is what the file of channels calls the helpers."""
-    shaper = Shaper(source, None if names is None else len(names))
+    resolver = AxisResolver(source, None if names is None else len(names))
     table, origin = source.read(
-        folder, lambda *shape: bool(shaper.gain_ways(np.broadcast_to(0, shape)))
+        folder, lambda *shape: bool(resolver.gain_matrices(np.broadcast_to(0, shape)))
     )
     table = with_named_parts(table, source) or table
     if table.values.dtype.kind == "c" and source.unit != AMPLITUDE:
@@ -82,8 +224,8 @@ def read_gains(
         table = replace(table, values=table.values.real)
     unit = unit_of(table, source, POWER)
     if source.draws_axis is not None and (evidence := device_axis(table, source, names or [])):
-        _following(source, *evidence)
-    gains = replace(shaper, origin=origin).gains(table.values)
+        _with_device_axis(source, *evidence)
+    gains = replace(resolver, origin=origin).gains(table.values)
     require_at_most(helpers := gains.shape[1], MAX_HELPERS, "helpers")
     gains = as_powers(gains.astype(complex if gains.dtype.kind == "c" else float), unit)
     axis = 1 - _draws_axis(source) if len(gains) > 1 else int(table.values.shape[:1] == (1,))
@@ -93,8 +235,8 @@ def read_gains(
     return _ordered(gains, table, axis, source, names)
 
 
-def _as_amplitudes(table: Table, source: ArrayFile) -> tuple[Table, ArrayFile]:
-    """Parts that only the keys name are left for the shaper, which knows their axis."""
+def _as_amplitudes(table: Table, source: ChannelSource) -> tuple[Table, ChannelSource]:
+    """Parts that only the keys name are left for the resolver, which knows their axis."""
     if named := with_named_parts(table, source):
         return named, replace(source, layout=None)
     refuse_other_parts(table, source)
@@ -107,32 +249,32 @@ def _as_amplitudes(table: Table, source: ArrayFile) -> tuple[Table, ArrayFile]:
     return replace(table, headings=words), source
 
 
-def _with_antennas_named(shaper: Shaper, table: Table, array: Array) -> Way:
-    """They may be the receivers' antennas, so the key can overrule them."""
-    source, named = shaper.source, antenna_axis(table)
+def _with_antennas_named(resolver: AxisResolver, table: Table, array: Array) -> Orientation:
+    """Follow labels that name antennas. These may be receivers, so devices_along overrules them."""
+    source, named = resolver.source, antenna_axis(table)
     if not named or source.devices_along or source.draws_axis is not None or array.size == 1:
-        return shaper.channels(array)
+        return resolver.channels(array)
     axis, words = named
     try:
-        return replace(shaper, source=replace(source, devices_along=_ALONG[1 - axis])).channels(
+        return replace(resolver, source=replace(source, devices_along=_ALONG[1 - axis])).channels(
             array
         )
     except ScenarioError:
-        shaper.channels(array)  # Any other fault comes first.
+        resolver.channels(array)  # Any other fault comes first.
         raise ScenarioError(
             f"{words.quoted()} names an antenna, but the devices fit only along the same axis; "
             f'set devices_along = "{_ALONG[axis]}" if each such antenna is a device'
         ) from None
 
 
-def _draws_axis(source: ArrayFile) -> int:
-    """Of a table, which has two axes."""
+def _draws_axis(source: ChannelSource) -> int:
+    """The axis of draws in a table: 0 for its rows, or 1 for its columns."""
     axis = source.draws_axis or 0
     return (NAMED_AXES[axis] if isinstance(axis, str) else axis) % 2
 
 
-def _following(source: ArrayFile, axis: int, words: Words) -> ArrayFile:
-    """The keys, now that a table's words name the devices along one axis."""
+def _with_device_axis(source: ChannelSource, axis: int, words: Words) -> ChannelSource:
+    """The keys with the axis on which the labels name devices, unless the keys contradict it."""
     if source.draws_axis is not None:
         key, agrees = "draws_axis", _draws_axis(source) != axis
     else:
@@ -145,9 +287,11 @@ def _following(source: ArrayFile, axis: int, words: Words) -> ArrayFile:
     return source if key == "draws_axis" else replace(source, devices_along=_ALONG[axis])
 
 
-def _ordered(values: Array, table: Table, axis: int, source: ArrayFile, names: Names) -> Reading:
+def _ordered(
+    values: Array, table: Table, axis: int, source: ChannelSource, names: Names
+) -> _FileValues:
     words = (table.labels, table.headings)[axis]
     words = words if words and len(words.texts) == len(names) else None
     order = device_order(words, table, source, names)
     labels = tuple(words.only(order).texts) if words else ()
-    return Reading(values if order == sorted(order) else values[:, order], labels)
+    return _FileValues(values if order == sorted(order) else values[:, order], labels)

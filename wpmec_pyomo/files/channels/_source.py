@@ -7,19 +7,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from wpmec_pyomo.files._cells import text_grid
 from wpmec_pyomo.files._disk import read_text
-from wpmec_pyomo.files._typing_hints import lost_backslashes
-from wpmec_pyomo.files.arrays._containers import SHEET, choose
+from wpmec_pyomo.files._documents import lost_backslashes
+from wpmec_pyomo.files._tables import Table, TableOptions, Words, table_of
 from wpmec_pyomo.files.arrays._formats import array_format, drops_trailing_axes, variables_of
-from wpmec_pyomo.files.tables._headings import Words
-from wpmec_pyomo.files.tables._table import Layout, Table, read_table
-from wpmec_pyomo.files.tables._text import text_grid
+from wpmec_pyomo.files.arrays._items import SHEET, choose
 from wpmec_pyomo.scenario import _values as values
 from wpmec_pyomo.scenario._errors import MAX_NESTING, Mistakes, ScenarioError, require_choice, shown
 from wpmec_pyomo.scenario._keys import KEYS
 
 AMPLITUDE, POWER, DECIBELS, LOSS, LOSS_DECIBELS = "amplitude", "power", "db", "loss", "loss db"
-TEXT, MATLAB, OTHER = "text", "MATLAB", "other"
+FROM_TEXT, FROM_MATLAB, FROM_OTHER = "text", "MATLAB", "other"
 _TABLE_KEYS = ("skip_columns", "header", "decimal")
 _COMMON_KEYS = ("file", "variable", "draws_axis", "gain", "unit", "order", *_TABLE_KEYS)
 _KEYS = {
@@ -35,14 +34,16 @@ _CHOICES = {
     "unit": ("linear", DECIBELS, LOSS, LOSS_DECIBELS, AMPLITUDE, POWER),
 }
 NAMED_AXES = {"first": 0, "middle": 1, "last": -1}
-Axis = int | str
+AxisChoice = int | str
 
 
 @dataclass(frozen=True)
-class ArrayFile:
+class ChannelSource:
+    """The checked keys of [channels] or [link_gains]."""
+
     file: str
     variable: str | None = None
-    draws_axis: Axis | None = None
+    draws_axis: AxisChoice | None = None
     gain: float | None = None
     unit: str | None = None
     order: str | None = None
@@ -51,11 +52,11 @@ class ArrayFile:
     decimal: str | None = None
     devices_along: str | None = None
     layout: str | None = None
-    parts_axis: Axis | None = None
+    parts_axis: AxisChoice | None = None
     phase: str | None = None
 
     @classmethod
-    def from_table(cls, name: str, given: object) -> "ArrayFile":
+    def from_table(cls, name: str, given: object) -> "ChannelSource":
         mistakes, checked = Mistakes(), {}
         table = values.read_table(given, name, _KEYS[name], mistakes)
         if "file" not in table:
@@ -81,23 +82,25 @@ class ArrayFile:
         )
 
     def read(self, folder: Path, fits: Callable[[int, int], bool]) -> tuple[Table, str]:
-        """What the file holds, and whether it is TEXT (or a sheet), from MATLAB, or OTHER."""
+        """What the file holds, and its origin. A sheet counts as FROM_TEXT."""
         path = self.path(folder)
-        layout = Layout(fits, self.header, self.skip_columns, bool(self.decimal or self.layout))
+        options = TableOptions(
+            fits, self.header, self.skip_columns, bool(self.decimal or self.layout)
+        )
         if (format_name := array_format(path)) is None:
             if self.variable is not None:
                 raise ScenarioError("is a text file, which has no variables; remove variable")
-            return read_table(text_grid(read_text(path), self.decimal), layout), TEXT
+            return table_of(text_grid(read_text(path), self.decimal), options), FROM_TEXT
         with variables_of(path, format_name) as variables:
             name, item = choose(variables, self.variable)
             content, note = item.open(), Words([name])
         alike = tuple(other for other, found in variables.items() if found[:2] == item[:2])
         if item.kind == SHEET:
-            table = read_table(content, layout)
-            return replace(table, notes=(*table.notes, note)), TEXT
+            table = table_of(content, options)
+            return replace(table, notes=(*table.notes, note)), FROM_TEXT
         if unused := [key for key in _TABLE_KEYS if getattr(self, key)]:
             raise ScenarioError(f"is not a text table or a sheet; remove {' and '.join(unused)}")
-        origin = MATLAB if drops_trailing_axes(format_name) else OTHER
+        origin = FROM_MATLAB if drops_trailing_axes(format_name) else FROM_OTHER
         return Table(content, notes=(note,), neighbours=alike), origin
 
 

@@ -1,16 +1,18 @@
-"""Files as trees of arrays, cells and structs, and the way to choose one array."""
+"""A file as a tree of arrays, cells and structs, and the choice of one array from it."""
 
+import io
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from wpmec_pyomo.scenario._errors import (
     MAX_ARRAY_ENTRIES,
     MAX_NESTING,
+    MAX_TEXT_BYTES,
     ScenarioError,
     require_at_most,
     shown,
@@ -26,7 +28,7 @@ _IMAGINARY = {"real": "imag", "re": "im", "Real": "Imag", "Re": "Im"}
 
 
 class Item(NamedTuple):
-    """Something in a file. Nothing is read until `open` is called."""
+    """A variable, field, cell or sheet of a file. Nothing is read until `open` is called."""
 
     kind: str
     shape: tuple[int, ...]
@@ -39,8 +41,15 @@ class Item(NamedTuple):
         return f"{' × '.join(map(str, self.shape))} {self.kind}".strip()
 
 
-def require_modest(shape: Sequence[int]) -> None:
+def require_size(shape: Sequence[int]) -> None:
     require_at_most(math.prod(map(abs, map(int, shape))), MAX_ARRAY_ENTRIES, "entries in one array")
+
+
+def text_bytes(stream: IO[bytes]) -> bytes:
+    """All of a text file that declares its format."""
+    require_at_most(stream.seek(0, io.SEEK_END), MAX_TEXT_BYTES, "bytes in one file")
+    stream.seek(0)
+    return stream.read()
 
 
 def has_parts(dtype: Any) -> bool:
@@ -62,7 +71,7 @@ def from_parts(stored: Array) -> Array:
 
 def dense(matrix: Any) -> Array:
     """A sparse matrix in full. SciPy would write wherever a damaged index points."""
-    require_modest(matrix.shape)
+    require_size(matrix.shape)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
     return matrix.toarray()
@@ -137,11 +146,11 @@ def _joined(members: Mapping[str, Item]) -> dict[str, tuple[Item, set[str]]]:
     joined = {}
     for name, real in members.items():
         if real.kind == ARRAY and (part := _REAL_PART.fullmatch(name)):
-            twin = part[1] + _IMAGINARY[part[2]] + part[3]
+            partner = part[1] + _IMAGINARY[part[2]] + part[3]
             whole = (part[1] + part[3]).strip("_") or "complex"
-            if twin in members and members[twin][:2] == real[:2] and whole not in members:
-                item = Item(ARRAY, real.shape, partial(join, real, members[twin]))
-                joined[whole] = item, {name, twin}
+            if partner in members and members[partner][:2] == real[:2] and whole not in members:
+                item = Item(ARRAY, real.shape, partial(join, real, members[partner]))
+                joined[whole] = item, {name, partner}
     return joined
 
 

@@ -1,17 +1,40 @@
-"""Complex channels that a file holds as two real parts: Cartesian, or magnitude and phase."""
+"""What a file's numbers mean: their unit, and the two real parts of a complex channel.
+
+The unit is an amplitude, a power, decibels or a loss. Words overrule the default only where its
+reading is implausible, or where they name another kind of quantity outright. A header decides
+the unit, while a title or comment can only cause a refusal.
+
+The parts are real and imaginary, or magnitude and phase.
+"""
 
 import re
 from dataclasses import replace
 
 import numpy as np
 
-from wpmec_pyomo.files.arrays._containers import complex_of
-from wpmec_pyomo.files.channels._source import AMPLITUDE, ArrayFile
-from wpmec_pyomo.files.channels._units import as_amplitudes, unit_of
-from wpmec_pyomo.files.tables._headings import Words, plain, stem
-from wpmec_pyomo.files.tables._table import Table
+from wpmec_pyomo.files._cells import SCALE
+from wpmec_pyomo.files._tables import Table, Words, plain, stem
+from wpmec_pyomo.files.arrays._items import complex_of
+from wpmec_pyomo.files.channels._source import (
+    AMPLITUDE,
+    DECIBELS,
+    LOSS,
+    LOSS_DECIBELS,
+    POWER,
+    ChannelSource,
+)
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
 from wpmec_pyomo.scenario._values import Array
+
+_DECIBEL_WORDS = r"\b(db|dbm|dbw|decibels?)\b"
+_LOSS_WORDS = r"\b((path)?(loss|losses)|(fs)?pl|atten|attenuation)(db)?\b(?! exponent)"
+_DBM = r"(?<!\d )\b(dbm|dbw)\b"
+_LEVEL = rf"{_DBM}|^(\w+ )?(rssi|rsrp|snr)\b|\b(p|p ?rx?|power)( \d+)?( in)? m?w$"
+_FACTOR = re.compile(rf"(?<![^\W\d])[x×*/] ?(1e[+-]?\d|10 ?(\^|\*\*)|10{{2,}}\b)|{SCALE}")
+_POWER_WORDS = re.compile(r"(?i)\^ ?2|²|\*\* ?2|abs2|(?<![a-z])(sq|squared?|power|pow)(?![a-z])")
+_MAGNITUDE_WORDS = re.compile(
+    r"(?i)\|.+\||(?<![a-z])(abs|amp|amplitudes?|mag|magnitudes?)(?![a-z])"
+)
 
 REAL, IMAGINARY, MAGNITUDE, PHASE = "real", "imaginary", "magnitude", "phase"
 _DEGREES, _RADIANS = r"\bdeg(rees?)?\b", r"\brad(ians?)?\b"
@@ -30,8 +53,124 @@ _LAYOUTS = {
 _SET_PHASE = 'set phase = "deg" or "rad"'
 
 
-def joined(first: Array, second: Array, source: ArrayFile) -> Array:
-    """Two parts that no header names, as the keys say."""
+def as_powers(numbers: Array, unit: str) -> Array:
+    if unit == AMPLITUDE:
+        return np.abs(numbers) ** 2.0
+    with np.errstate(over="ignore", divide="ignore"):
+        if unit in (DECIBELS, LOSS_DECIBELS):
+            return 10 ** ((numbers if unit == DECIBELS else -numbers) / 10)
+        if (numbers < 0).any():
+            raise ScenarioError(
+                f'holds the power gain {numbers.min():g}; for decibels set unit = "dB", '
+                'and for amplitudes unit = "amplitude"'
+            )
+        return 1 / numbers if unit == LOSS else numbers
+
+
+def as_amplitudes(numbers: Array, unit: str) -> Array:
+    if unit == AMPLITUDE:
+        return numbers
+    if numbers.dtype.kind == "c":
+        raise ScenarioError("holds complex numbers, which are amplitudes; remove unit")
+    return np.sqrt(as_powers(numbers.astype(float), unit))
+
+
+def unit_of(table: Table, source: ChannelSource, default: str, has_phase: bool = False) -> str:
+    """The unit of a table. `default` is AMPLITUDE for channels, and POWER for link gains."""
+    numbers, gain = table.values.real.astype(float), source.gain or 1.0
+    _require_gain(table, source)
+    if table.values.dtype.kind == "c" or not numbers.size:
+        return source.unit or default
+    heading = {word: _heading(table, word) for word in (_DECIBEL_WORDS, _LOSS_WORDS)}
+    said = {word: heading[word] or _note(table, word) for word in heading}
+    if source.unit is None and (loss := said[_LOSS_WORDS] and numbers.min() > 1 / gain):
+        is_certain = (
+            heading[_LOSS_WORDS] and heading[_DECIBEL_WORDS] and (default == POWER or has_phase)
+        )
+    elif source.unit == DECIBELS and (loss := said[_LOSS_WORDS] and numbers.max() > 0):
+        is_certain = heading[_LOSS_WORDS] and numbers.min() >= 0
+        loss = heading[_LOSS_WORDS] or numbers.min() + 10 * np.log10(gain) > 0
+    else:
+        loss = is_certain = False
+    if loss:
+        if is_certain:
+            return LOSS_DECIBELS
+        raise ScenarioError(
+            f'{said[_LOSS_WORDS]} speaks of a loss, which is not a gain; set unit = "loss dB" '
+            'for a loss in decibels, or unit = "loss" for a ratio'
+        )
+    if source.unit is not None:
+        return source.unit
+    if heading[_DECIBEL_WORDS] and (default == POWER or has_phase):
+        if numbers.min() < 0 or numbers.max() > 0.1:
+            return DECIBELS
+    elif said[_DECIBEL_WORDS] and (
+        np.abs(numbers).min() ** (1 + (default == AMPLITUDE)) * gain > 1
+        or (heading[_DECIBEL_WORDS] and np.abs(numbers).max() > 0.1)
+    ):
+        phases = ", though every phase is then 0" * (default == AMPLITUDE and not has_phase)
+        raise ScenarioError(
+            f'{said[_DECIBEL_WORDS]} speaks of decibels; set unit = "dB" if the numbers '
+            f'are{phases}, or unit = "linear" if they are not'
+        )
+    _refuse_other_kind(table, default)
+    return default
+
+
+def _heading(table: Table, pattern: str) -> str | None:
+    """The first heading or label, if all of them hold the pattern."""
+    for words in filter(None, (table.headings, table.labels)):
+        if all(re.search(pattern, plain(text)) for text in words.texts):
+            return words.quoted()
+    return None
+
+
+def _note(table: Table, pattern: str) -> str | None:
+    return next((n.quoted() for n in table.notes if re.search(pattern, plain(n.texts[0]))), None)
+
+
+def _require_gain(table: Table, source: ChannelSource) -> None:
+    if source.gain is not None:
+        return
+    if heading := _heading(table, _LEVEL) or (source.unit == DECIBELS and _note(table, _DBM)):
+        raise ScenarioError(
+            f"{heading} is a level, not a gain; set gain to what makes it one, such as "
+            'gain = "-20 dB" for dBm received from a sender of 20 dBm, or 1 for gains'
+        )
+    words = table.headings
+    if words and all(map(_FACTOR.search, words.texts)):
+        raise ScenarioError(
+            f"{words.quoted()} scales the numbers; set gain to the factor on their power"
+        )
+
+
+def _refuse_other_kind(table: Table, default: str) -> None:
+    def kind(text: str) -> str | None:
+        return (
+            POWER
+            if _POWER_WORDS.search(text)
+            else AMPLITUDE
+            if _MAGNITUDE_WORDS.search(text)
+            else None
+        )
+
+    words, other = table.headings, POWER if default == AMPLITUDE else AMPLITUDE
+    kinds = set(map(kind, words.texts)) if words else {None}
+    if kinds == {None}:  # In a sentence, "power" alone may be the transmitter's.
+        notes = {
+            kind(re.sub(r"(?i)power(?! gain)", "", note.texts[0])): note for note in table.notes
+        }
+        if default == AMPLITUDE or not _note(table, "power"):
+            words, kinds = notes.get(other), notes.keys() - {None}
+    if words and table.values.min() >= 0 and kinds == {other}:
+        raise ScenarioError(
+            f'{words.quoted()} is not the {default} that this key takes; set unit = "{other}", '
+            f'or unit = "{default}" if those words mislead'
+        )
+
+
+def joined(first: Array, second: Array, source: ChannelSource) -> Array:
+    """Complex numbers from two parts that no header names, read as the keys say."""
     if source.phase is None:
         if _seem_polar(first, second):
             raise ScenarioError(f"seems to hold magnitude and phase; {_SET_PHASE}")
@@ -55,7 +194,7 @@ def _polar(magnitudes: Array, phases: Array, unit: str) -> Array:
         return magnitudes * np.exp(1j * (np.radians(phases) if unit == "deg" else phases))
 
 
-def with_named_parts(table: Table, source: ArrayFile) -> Table | None:
+def with_named_parts(table: Table, source: ChannelSource) -> Table | None:
     """The complex table, if headings, labels or comments say where its parts are."""
     if table.values.dtype.kind == "c" or table.values.ndim != 2:
         return None
@@ -66,8 +205,8 @@ def with_named_parts(table: Table, source: ArrayFile) -> Table | None:
     return None
 
 
-def refuse_other_parts(table: Table, source: ArrayFile) -> None:
-    """For a table whose parts no header names, but whose words go against the keys."""
+def refuse_other_parts(table: Table, source: ChannelSource) -> None:
+    """Refuse a table whose header names no parts, but whose text contradicts the keys."""
     if source.layout == "plain" or table.values.dtype.kind == "c":
         return
     if source.layout is None:
@@ -81,8 +220,8 @@ def refuse_other_parts(table: Table, source: ArrayFile) -> None:
 def _refuse_lone_part(table: Table) -> None:
     for other in table.neighbours:
         name = table.notes[0].texts[0]
-        is_twin = name[:-1] == other[:-1] and {name[-1:], other[-1:]} == {"r", "i"}
-        if is_twin or {_part(name), _part(other)} in ({REAL, IMAGINARY}, {MAGNITUDE, PHASE}):
+        is_partner = name[:-1] == other[:-1] and {name[-1:], other[-1:]} == {"r", "i"}
+        if is_partner or {_part(name), _part(other)} in ({REAL, IMAGINARY}, {MAGNITUDE, PHASE}):
             raise ScenarioError(
                 f"{shown(name)} and {shown(other)} seem to be the parts of one array; save that as "
                 'complex, or set layout = "plain" if the channels are real'
@@ -101,7 +240,7 @@ def _refuse_other_layout(headings: Words, layout: str) -> None:
         )
 
 
-def _refuse_parts_in_notes(table: Table, source: ArrayFile) -> None:
+def _refuse_parts_in_notes(table: Table, source: ChannelSource) -> None:
     values, width = table.values, table.values.shape[1]
     for note in table.notes if source.layout else ():
         real, imaginary = (re.search(_PARTS[p], plain(note.texts[0])) for p in (REAL, IMAGINARY))
@@ -154,15 +293,15 @@ def _row_parts(table: Table) -> Words | None:
     return Words(texts, table.breaks[0][1].line)
 
 
-def _from_headings(table: Table, source: ArrayFile) -> Table | None:
+def _from_headings(table: Table, source: ChannelSource) -> Table | None:
     if (words := table.headings) is None:
         return None
     parts = [_part(text) for text in words.texts]
-    if PHASE in parts and words.firm:  # A magnitude is often headed only by its name.
+    if PHASE in parts and words.is_certain:  # A magnitude is often headed only by its name.
         parts = [part or MAGNITUDE for part in parts]
     kinds = (MAGNITUDE, PHASE) if PHASE in parts else (REAL, IMAGINARY)
     first, second = ([k for k, part in enumerate(parts) if part == kind] for kind in kinds)
-    if not second or (not words.firm and None in parts):
+    if not second or (not words.is_certain and None in parts):
         return None
     if not len(first) == len(second) == len(parts) / 2:
         raise ScenarioError(
@@ -184,7 +323,7 @@ def _from_headings(table: Table, source: ArrayFile) -> Table | None:
 
 
 def _require_agreement(
-    source: ArrayFile, words: Words, first: list[int], second: list[int], kinds: tuple[str, str]
+    source: ChannelSource, words: Words, first: list[int], second: list[int], kinds: tuple[str, str]
 ) -> None:
     """MATLAB's [real(G) imag(G)] has the shape of pairs, and only its header tells."""
     places = {"pairs": range(0, 2 * len(first), 2), "blocks": range(len(first)), "plain": ()}
@@ -201,7 +340,7 @@ def _require_agreement(
     )
 
 
-def _phase_unit(table: Table, columns: list[int], source: ArrayFile) -> str:
+def _phase_unit(table: Table, columns: list[int], source: ChannelSource) -> str:
     assert table.headings
     if source.phase:
         return source.phase

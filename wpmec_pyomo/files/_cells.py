@@ -1,13 +1,33 @@
-"""Text as MATLAB, NumPy, R, pandas and spreadsheets export it, cut into cells."""
+"""Text files and spreadsheets cut into cells, before any cell is read as a number."""
 
 import csv
 import re
-from collections.abc import Callable
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import pairwise
+from typing import IO, Any, NamedTuple
 
-from wpmec_pyomo.files.tables._grid import ERROR_CELL, Grid, Line, trimmed
-from wpmec_pyomo.scenario._errors import MAX_ARRAY_ENTRIES, ScenarioError, require_at_most, shown
+from wpmec_pyomo.files.arrays._items import SHEET, Item
+from wpmec_pyomo.scenario._errors import (
+    MAX_ARRAY_ENTRIES,
+    MAX_TEXT_BYTES,
+    ScenarioError,
+    require_at_most,
+    shown,
+)
 from wpmec_pyomo.scenario._units import plain_signs
+
+Fits = Callable[[int, int], bool]
+"""Whether so many rows and columns could be what the scenario needs."""
+# A spreadsheet's "#N/A" is a missing value, not a comment.
+ERROR_CELL = r"#(?:N/A|NV|DIV/0!|NUM!|REF!|VALUE!|NAME\?|NULL!|#{3,}[,;\t])"
+SCALE = r"[(\[](?:%|1e-\d+|10\^-?\d+)[)\]]"
+_NOT_A_WORD = re.compile(
+    rf"(?i)[(+-]*(?:nan|inf|infinity|n/?a|null|none)\b|{ERROR_CELL}|[+-]?[\d.,]+ ?dBm?$"
+)
+_WORD = re.compile(r"^[|(\[]?[^\W\d]|[^\W\d]{2}")
 
 _COMMENT = re.compile(rf"""^\W?(?:%|//)(.*)|(?:^"?|\s)(?!{ERROR_CELL})#(.*)""")
 _COMMENT_MARK = re.compile("[#%/]")
@@ -27,8 +47,40 @@ _OTHER_FORMATS = {
 }
 _OTHER_FORMAT = re.compile("|".join(_OTHER_FORMATS), re.IGNORECASE)
 
+_MOST_ROWS = 2**20
+_NUMBER = re.compile(r"[ (]*[-+]?[.,]?\d[-+\d.,eEijIJ ]*\)?")
+_COMMENT_CELL = re.compile(rf"(?!{ERROR_CELL})(?:#|%|//)")
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
+    comment: str = ""
+
+
+class Grid(NamedTuple):
+    lines: list[Line]
+    """Each has cells, a comment, or both."""
+    delimiter: str | None
+    """None where spaces split the cells."""
+    split: Callable[[str], list[str]]
+    """Cuts a comment into cells, in case it is a header."""
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is text, and not a number, a mistyped number or a missing value."""
+    return bool(_WORD.search(cell)) and not _NOT_A_WORD.match(cell)
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
 
 def text_grid(text: str, decimal: str | None) -> Grid:
+    """Text as MATLAB, NumPy, R, pandas and spreadsheets export it."""
     declared = _SEPARATOR_LINE.match(text)  # Excel's way to name the delimiter.
     parts = []
     for number, line in enumerate(plain_signs(_SEPARATOR_LINE.sub("", text)).split("\n"), 1):
@@ -85,9 +137,7 @@ def _comment_cells(comment: str, delimiter: str | None) -> list[str]:
     return trimmed(listed.split(mark))
 
 
-def refuse_unclear_commas(
-    rows: list[Line], may_be_decimal: bool, fits: Callable[[int, int], bool]
-) -> None:
+def refuse_unclear_commas(rows: list[Line], may_be_decimal: bool, fits: Fits) -> None:
     """Where commas split the cells, whole numbers side by side may be the halves of one."""
     if any("." in cell for row in rows for cell in row.cells):
         for row in rows:
@@ -112,4 +162,64 @@ def refuse_unclear_commas(
                 raise ScenarioError(
                     f"line {row.number}: {shown(f'{left},{right}')} could be one number or two; "
                     'use decimal = "," if that is a decimal comma, or decimal = "." if it is not'
+                )
+
+
+def sheets(stream: IO[bytes]) -> dict[str, Item]:
+    """The sheets of an .xlsx workbook that hold a number."""
+    from openpyxl import load_workbook
+
+    unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
+    require_at_most(unpacked, MAX_TEXT_BYTES, "bytes in one unpacked workbook")
+    with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
+        typed, computed = (
+            load_workbook(stream, read_only=True, data_only=values, keep_links=False)
+            for values in (False, True)
+        )
+        found = {
+            sheet.title: Item(SHEET, (), partial(_sheet_grid, sheet, computed[sheet.title]))
+            for sheet in typed.worksheets
+            if any(
+                _NUMBER.fullmatch(plain_signs(str(cell)))
+                for row in _sheet_rows(sheet)
+                for cell in row
+            )
+        }
+    if not found:
+        raise ScenarioError("holds no numbers")
+    return found
+
+
+def _sheet_rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # Some programs declare too few cells, and some all there are.
+    entries = 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        require_at_most(number, _MOST_ROWS, "rows in one sheet")
+        require_at_most(entries := entries + len(row), MAX_ARRAY_ENTRIES, "cells in one sheet")
+        yield row
+
+
+def _sheet_grid(typed: Any, computed: Any) -> Grid:
+    with warnings.catch_warnings(action="ignore"):
+        rows = list(_sheet_rows(typed))
+        if any(str(cell).startswith("=") for row in rows for cell in row):
+            formulas, rows = rows, list(_sheet_rows(computed))
+            _require_results(formulas, rows)
+    lines = []
+    for number, row in enumerate(rows, 1):
+        cells = trimmed(["" if cell is None else plain_signs(str(cell)) for cell in row])
+        if cells and _COMMENT_CELL.match(cells[0]):
+            lines.append(Line(number, [], "\t".join(cells).lstrip("#%/ ")))
+        elif cells:
+            lines.append(Line(number, cells))
+    return Grid(lines, "\t", lambda comment: comment.split("\t"))
+
+
+def _require_results(formulas: list[tuple[Any, ...]], rows: list[tuple[Any, ...]]) -> None:
+    for number, pair in enumerate(zip(formulas, rows, strict=True), 1):
+        for column, (formula, result) in enumerate(zip(*pair, strict=True), 1):
+            if formula is not None and result is None:
+                raise ScenarioError(
+                    f"line {number}, column {column}: the formula has no stored result; "
+                    "open the workbook in a spreadsheet, and save it"
                 )

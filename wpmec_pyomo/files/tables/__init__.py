@@ -1,1 +1,0 @@
-"""Text and spreadsheets: a matrix of numbers, and the words round it."""
