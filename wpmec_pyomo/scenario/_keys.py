@@ -7,8 +7,8 @@ parameters of sweeps, and the parameters of the Pyomo model.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, cached_property
+from typing import Any
 
 from wpmec_pyomo.scenario import _units as units
 from wpmec_pyomo.scenario import _values as values
@@ -101,7 +101,8 @@ class Custom:
         return self.reader(given)
 
 
-class Key(NamedTuple):
+@dataclass(frozen=True)
+class Key:
     """A row of the table."""
 
     name: str
@@ -114,7 +115,7 @@ class Key(NamedTuple):
     since: int = 1
     """The format version that brought the key."""
 
-    @property
+    @cached_property
     def is_per_node(self) -> bool:
         return USER in self.places or HELPER in self.places
 

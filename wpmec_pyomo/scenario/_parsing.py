@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
 from typing import Any
 
 from wpmec_pyomo.scenario import _values as values
@@ -47,7 +48,7 @@ def parse_description(data: object, mistakes: Mistakes | None = None) -> Descrip
 
 def _means_default(key: Key, given: object) -> bool:
     """Whether a node asks for a field's default. TOML has no null, so there inf lifts a cap."""
-    if key.name not in FIELDS or not key.is_per_node or key.default is None:
+    if key.default is None or key.name not in FIELDS or not key.is_per_node:
         return False
     if isinstance(given, str):
         return key.default == math.inf and values.plain_key(given) == "inf"
@@ -59,11 +60,13 @@ def _harvests_linearly(node: dict[str, Any]) -> bool:
 
 
 def _without_defaults(table: dict[str, Any]) -> dict[str, Any]:
-    unset = [name for name, key in FIELDS.items() if table.get(name) == key.default]
-    unset += ["saturation_power"] if _harvests_linearly(table) else []
-    return {name: value for name, value in table.items() if name not in unset}
+    kept = {k: v for k, v in table.items() if k not in FIELDS or v != FIELDS[k].default}
+    if _harvests_linearly(table):
+        kept.pop("saturation_power", None)
+    return kept
 
 
+@cache
 def _required(place: str) -> list[str]:
     return [name for name, key in FIELDS.items() if place in key.places and key.default is None]
 
