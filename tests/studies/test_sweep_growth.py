@@ -225,3 +225,26 @@ def test_a_comparison_sees_that_it_cannot_write_before_it_solves(refused, monkey
     monkeypatch.setattr(os, "fsync", full)
     monkeypatch.setattr("wpmec_pyomo.dual._fast.solve", pytest.fail)
     refused(["compare", "--out", "out"], "out: No space left")
+
+
+def test_a_chunk_that_is_lost_during_the_run_is_an_error_and_is_solved_again(tmp_path, monkeypatch):
+    def save_and_lose(checkpoints, *arguments, save=_checkpoints.Checkpoints.save):
+        save(checkpoints, *arguments)
+        shutil.rmtree(tmp_path / "a" / "chunks")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_checkpoints.Checkpoints, "save", save_and_lose)
+        with pytest.raises(wp.ScenarioError, match="a chunk was lost"):
+            run(tmp_path / "a", **SMALL)
+    resumed, fresh = (run(tmp_path / name, **SMALL) for name in "ab")
+    assert tables_in(resumed.folder) == tables_in(fresh.folder)
+
+
+def test_old_rows_are_found_in_another_order_and_under_a_name_with_commas(tmp_path, solved):
+    names = ['a, "b"', "é"]
+    run(tmp_path / "a", policies=names)
+    solved["rows"] = 0
+    grown = run(tmp_path / "a", values=(8, 2), policies=names[::-1], draws=9)
+    assert solved["rows"] == 2 * 2 * 5
+    fresh = run(tmp_path / "b", values=(8, 2), policies=names[::-1], draws=9)
+    assert tables_in(grown.folder) == tables_in(fresh.folder)

@@ -107,7 +107,7 @@ def add_sums(one: Array, other: Array) -> Array:
 _Reader = Callable[[], Iterable[Rows]]
 
 
-class Series:
+class SeriesReader:
     """Reads a series in blocks of BLOCK_DRAWS. Its sums and failure are complete after the last."""
 
     def __init__(self, readers: list[_Reader]) -> None:
@@ -147,8 +147,8 @@ class Checkpoints:
     def missing(self, key: str) -> tuple[range, ...]:
         return tuple(draws for draws, read in self._partition(key) if read is None)
 
-    def series(self, key: str) -> Series:
-        return Series([read or self._lost for _, read in self._partition(key)])
+    def series(self, key: str) -> SeriesReader:
+        return SeriesReader([read or self._lost for _, read in self._partition(key)])
 
     def _partition(self, key: str) -> Iterator[tuple[range, _Reader | None]]:
         """Ranges that hold each draw once, in order, with their reader or None if missing."""
