@@ -11,7 +11,7 @@ from scipy.io import loadmat, savemat
 from support import DATA, close, paper_tables
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.files import _many_writing
+from wpmec_pyomo.files import _results
 
 DRAWS = wp.draw_scenarios(draws=7)
 CHANNELS = np.array([draw.energy_channels for draw in DRAWS])
@@ -25,7 +25,7 @@ def labels():
 
 @pytest.fixture(autouse=True)
 def three_draws_at_once(monkeypatch):
-    monkeypatch.setattr(_many_writing, "_ENTRIES_AT_ONCE", 3 * 16)
+    monkeypatch.setattr(_results, "_ENTRIES_AT_ONCE", 3 * 16)
 
 
 def assert_holds(name, labels):
@@ -130,7 +130,7 @@ def test_an_interrupted_run_leaves_the_old_file(wpmec, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     (tmp_path / "l.npz").write_text("old")
-    monkeypatch.setattr(_many_writing.shutil, "copyfileobj", interrupt)
+    monkeypatch.setattr(_results.shutil, "copyfileobj", interrupt)
     assert wpmec("label", "--draws", 7, "--out", "l.npz").status == 130
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("l.npz", "old")]
 
@@ -138,7 +138,7 @@ def test_an_interrupted_run_leaves_the_old_file(wpmec, tmp_path, monkeypatch):
 def test_an_archive_is_written_a_part_at_a_time(tmp_path):
     tracemalloc.start()
     parts = ({"bits": np.full((1000, 100), n)} for n in range(40))
-    _many_writing.save_many(tmp_path / "l.npz", parts, {})
+    _results.save_many(tmp_path / "l.npz", parts, {})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     saved = np.load(tmp_path / "l.npz")["bits"]

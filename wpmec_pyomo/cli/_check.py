@@ -22,8 +22,7 @@ from wpmec_pyomo.cli._text import (
     print_json,
     task_text,
 )
-from wpmec_pyomo.files._many_reading import ManyFile, open_many
-from wpmec_pyomo.files._results import read_result, stored_scenario
+from wpmec_pyomo.files._results import ManyFile, open_many, read_result, stored_scenario
 from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.physics._allocation import Allocation
 from wpmec_pyomo.physics._schemes import JOINT, scheme_named

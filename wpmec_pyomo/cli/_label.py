@@ -8,8 +8,17 @@ from typing import Any
 import wpmec_pyomo as wp
 from wpmec_pyomo.cli._options import add_command, require_destination
 from wpmec_pyomo.cli._text import counted, note, setting_text
-from wpmec_pyomo.files import _many_writing as many
-from wpmec_pyomo.files._result_variables import CHANNELS, GAINS, without_channels
+from wpmec_pyomo.files._results import (
+    CHANNELS,
+    GAINS,
+    Columns,
+    array_fields,
+    draws_at_once,
+    require_many_name,
+    require_room,
+    save_many,
+    without_channels,
+)
 from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._errors import MAX_DRAWS, ScenarioError, located, require_at_most
@@ -31,7 +40,7 @@ def add_commands(commands: Any) -> None:
 
 
 def label(options: Namespace) -> bool:
-    many.require_many_name(options.out)
+    require_many_name(options.out)
     document = ScenarioDocument(options.file)
     scenario = document.scenario(options.seed)
     description = document.describe(seed=options.seed)
@@ -40,25 +49,25 @@ def label(options: Namespace) -> bool:
     if document.task():
         note("Note: the labels maximise the bits. For the [task] over many draws, use wpmec sweep.")
 
-    def labelled(rows: range) -> many.Columns:
+    def labelled(rows: range) -> Columns:
         channels, gains = description.channels(rows)
         found = wp.solve_arrays(
             scenario, channels, gains, options.scheme, options.tolerance, threads=options.threads
         )
-        return {CHANNELS: channels, GAINS: gains} | many.array_fields(found)
+        return {CHANNELS: channels, GAINS: gains} | array_fields(found)
 
-    def parts() -> Iterator[many.Columns]:
-        step = many.draws_at_once(*scenario.energy_channels.shape)
+    def parts() -> Iterator[Columns]:
+        step = draws_at_once(*scenario.energy_channels.shape)
         with progress_bar("Labelling", draws) as advance:
             for first in range(0, draws, step):
                 yield (part := labelled(range(first, min(first + step, draws))))
                 statuses.update(part["status"].tolist())
                 advance(len(part["status"]))
 
-    many.require_room(options.out, labelled(range(1)), draws)
+    require_room(options.out, labelled(range(1)), draws)
     statuses: Counter[str] = Counter()
     details = {"scheme": options.scheme, "tolerance": options.tolerance, "seed": description.seed}
-    many.save_many(options.out, parts(), details | {"scenario": without_channels(scenario)})
+    save_many(options.out, parts(), details | {"scenario": without_channels(scenario)})
     rest = "" if statuses["optimal"] == draws else " The rest keep their status in the file."
     print(setting_text(scenario, options.scheme))
     print(f"Certified: {statuses['optimal']:,} of {counted(draws, 'draw')}.{rest}")
