@@ -67,8 +67,8 @@ def change(model, known: wp.Solution, seed: int) -> None:
     if aim != "bits":
         model.total_bits.deactivate()
     if aim == "weighted":
-        worth = sum(rng.uniform(0.2, 2) * bits for bits in model.bits.values())
-        model.aim = pyo.Objective(expr=worth, sense=pyo.maximize)
+        weighted = sum(rng.uniform(0.2, 2) * bits for bits in model.bits.values())
+        model.aim = pyo.Objective(expr=weighted, sense=pyo.maximize)
     elif aim == "fair":
         model.least = pyo.Var(bounds=(0, total))
         model.fair = pyo.Constraint(model.nodes, rule=lambda m, k: m.least <= m.bits[k])

@@ -114,7 +114,7 @@ def test_no_multipliers_give_a_bound_that_is_beaten(paper, name, monkeypatch):
     model = changed(paper.replace(**LIMITS), "conic", (LINEAR | CONES)[name])
     best, duals = solved(model).model_certificate, list(model.dual.items())
     sign = -1 if name.startswith("least") else 1
-    monkeypatch.setattr(_certificate.Twin, "multipliers", lambda *_: None)
+    monkeypatch.setattr(_certificate.AuxiliaryProgram, "multipliers", lambda *_: None)
     rng = np.random.default_rng(0)
     for noise in (1e-6, 1e-2, 2.0):
         for part, dual in duals:

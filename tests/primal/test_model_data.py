@@ -14,8 +14,8 @@ from support import ROOT, close
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.physics._schemes import BENCHMARKS
-from wpmec_pyomo.primal.model import _workbench
-from wpmec_pyomo.primal.model._data import KEYS
+from wpmec_pyomo.primal.model import _cache
+from wpmec_pyomo.scenario._keys import MODEL_PARAMETERS
 
 SCHEMES = [*(row.name for row in BENCHMARKS), "user-beam+offload-only+equal-time"]
 
@@ -35,7 +35,11 @@ def assert_optimum_of(solution, scenario, scheme="joint"):
 def test_every_parameter_may_change_a_hundredfold(paper, limited, formulation):
     for scenario in (paper, limited):
         model = wp.build_model(scenario, formulation)
-        keys = [key for key in KEYS if hasattr(model, key) == (scenario is paper or key in LIMITS)]
+        keys = [
+            key
+            for key in MODEL_PARAMETERS
+            if hasattr(model, key) == (scenario is paper or key in LIMITS)
+        ]
         for key in filter(lambda key: hasattr(model, key), keys):
             before = (parameter := model.component(key)).extract_values()
             factors = {"harvest_efficiency": [0.01], "snr_gap": [100]}.get(key, [0.01, 100])
@@ -223,7 +227,7 @@ def test_no_digit_depends_on_what_a_kept_model_held(paper, solver):
         solution = wp.solve(scenario, solver=solver)
         return solution.bits.tolist(), solution.upper_bound, solution.iterations
 
-    fresh = [_workbench._SHELF.clear() or digits(scenario) for scenario in scenarios]
+    fresh = [_cache._CACHE.clear() or digits(scenario) for scenario in scenarios]
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(digits, scenarios * 2)) == fresh * 2
 

@@ -189,15 +189,15 @@ def test_the_nl_writer_meets_no_invalid_number(tmp_path, name, scheme, caplog):
 
 
 def test_a_spurious_stationary_point_is_answered_with_a_restart(paper, optimum, monkeypatch):
-    from wpmec_pyomo.primal.model import _start
+    from wpmec_pyomo.primal.model import _scaling
 
-    usual = _start.starting_factor
+    usual = _scaling.starting_factor
 
-    def one_beam_first(channels, sizes, columns, layout):
-        kept = np.arange(columns) < (columns if layout.spare_beams else 1)
-        return usual(channels, sizes, columns, layout) * kept
+    def one_beam_first(channels, sizes, columns, structure):
+        kept = np.arange(columns) < (columns if structure.extra_columns else 1)
+        return usual(channels, sizes, columns, structure) * kept
 
-    monkeypatch.setattr(_start, "starting_factor", one_beam_first)
+    monkeypatch.setattr(_scaling, "starting_factor", one_beam_first)
     scenario = next(
         s.scenario
         for s in wp.solve_many(wp.draw_scenarios(draws=200), tolerance=1e-9)

@@ -8,13 +8,11 @@ import numpy as np
 
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.changes._bound import changed_bound
-from wpmec_pyomo.primal.changes._changes import Changes
-from wpmec_pyomo.primal.changes._linear import LinearChanges, NoProof
-from wpmec_pyomo.primal.changes._multipliers import Multipliers
-from wpmec_pyomo.primal.changes._twin import Twin
-from wpmec_pyomo.primal.changes._violations import ReturnedPoint, bounds_of
-from wpmec_pyomo.primal.model._origin import Origin, origin_of
-from wpmec_pyomo.primal.model._sizes import Sizes
+from wpmec_pyomo.primal.changes._changes import ModelChanges, ReturnedPoint, bounds_of
+from wpmec_pyomo.primal.changes._linear import LinearChanges, NotProvableError
+from wpmec_pyomo.primal.changes._multipliers import AuxiliaryProgram, ChangeMultipliers
+from wpmec_pyomo.primal.model._scaling import TypicalSizes
+from wpmec_pyomo.primal.model._state import ModelState, state_of
 from wpmec_pyomo.proof._outcomes import Outcomes
 from wpmec_pyomo.results._record import Marginals, ModelCertificate
 
@@ -30,33 +28,36 @@ def prove(
     outcome: Outcomes,
     tolerance: float,
 ) -> tuple[ModelCertificate, Marginals | None, Any]:
-    """The proof for the repaired allocation, the prices if a bound was found, and a variable.
+    """Bound the changed model's optimum, and compare the repaired allocation with it.
 
-    That is None, or one of the modeller's that lacks a bound. The proof then holds only within
-    its box: enough to expose a solver's wrong answer, but no certificate.
+    Returns the certificate, the prices (None if no bound is finite), and a variable of the
+    modeller's that lacks a bound which the proof needs, or None. With such a variable the bound
+    holds only within its box: enough to expose a wrong answer, but no proof.
     """
-    origin = origin_of(model)
+    state = state_of(model)
     violation = _snap_to_bounds(linear, point, tolerance)
-    gain = linear.sign * point.value(linear.objective.expr)
+    maximand = linear.sign * point.value(linear.objective.expr)
     best: tuple[float, Marginals | None, Any] = math.inf, None, None
 
     def rank(bound: float, _: Any, unbounded: Any) -> tuple[bool, bool, float]:
-        is_short = not _gap(gain, bound) <= tolerance
+        is_short = not _gap(maximand, bound) <= tolerance
         return is_short, not is_short and unbounded is not None, bound
 
-    for multipliers in _candidates(model, origin, linear, batch, outcome, gain):
-        found = changed_bound(batch, origin.layout, linear, multipliers)
+    for multipliers in _candidates(model, state, linear, batch, outcome, maximand):
+        found = changed_bound(batch, state.structure, linear, multipliers)
         best = min(best, found, key=lambda each: rank(*each))
-        if _gap(gain, best[0]) <= tolerance / 2 and (best[2] is None or _is_free(best[2])):
+        if _gap(maximand, best[0]) <= tolerance / 2 and (best[2] is None or _is_free(best[2])):
             break
     bound, prices, unbounded = best
-    proof = ModelCertificate(linear.sign * gain, linear.sign * bound, _gap(gain, bound), violation)
+    proof = ModelCertificate(
+        linear.sign * maximand, linear.sign * bound, _gap(maximand, bound), violation
+    )
     return proof, prices, unbounded
 
 
 def better_objective(
     model: Any,
-    changes: Changes,
+    changes: ModelChanges,
     point: ReturnedPoint,
     batch: Batch,
     outcome: Outcomes,
@@ -69,12 +70,14 @@ def better_objective(
     """
     try:
         linear = LinearChanges(model, changes, point, linearise=True)
-    except NoProof:
+    except NotProvableError:
         return None
-    objective, estimate = linear.objective.expr, Sizes.estimate(batch, 1e-3)
+    objective, estimate = linear.objective.expr, TypicalSizes.estimate(batch, 1e-3)
     now, _, largest_term, _ = point.magnitude(objective)
     size, allowed = max(abs(now), largest_term), point.worst_violation()[0] + _NOISE / 100
-    target = Twin(origin_of(model), estimate, linear).optimum(estimate.around(outcome), 0.02, size)
+    target = AuxiliaryProgram(state_of(model), estimate, linear).optimum(
+        estimate.around(outcome), 0.02, size
+    )
     if target is None:
         return None
     members = [linear.member(number) for number in range(len(linear.columns))]
@@ -102,9 +105,9 @@ def _snap_to_bounds(linear: LinearChanges, point: ReturnedPoint, tolerance: floa
     constraint. Returns the violation.
     """
     violation, moves = point.worst_violation()[0], []
-    for number in linear.boxes.keys() & linear.gain.terms.keys():
+    for number in linear.boxes.keys() & linear.maximand.terms.keys():
         variable = linear.columns[number].key
-        now, best = point.value(variable), bounds_of(variable)[linear.gain.terms[number] > 0]
+        now, best = point.value(variable), bounds_of(variable)[linear.maximand.terms[number] > 0]
         if 0 < abs(now - best) <= _NOISE:
             moves.append((variable, now))
             point.move(variable, best)
@@ -117,23 +120,23 @@ def _snap_to_bounds(linear: LinearChanges, point: ReturnedPoint, tolerance: floa
 
 def _candidates(
     model: Any,
-    origin: Origin,
+    state: ModelState,
     linear: LinearChanges,
     batch: Batch,
     outcome: Outcomes,
-    gain: float,
-) -> Iterator[Multipliers]:
-    """The solver's own multipliers, and then those of the twin at several scalings."""
-    yield from (own := Multipliers.of_the_solver(model, linear)).variants(linear)
+    maximand: float,
+) -> Iterator[ChangeMultipliers]:
+    """The solver's own multipliers, and then the auxiliary program's at several scalings."""
+    yield from (own := ChangeMultipliers.from_solver(model, linear)).variants(linear)
     yield own.zeroed()  # Where nothing binds, a solver's are noise.
-    estimate = Sizes.estimate(batch, 1e-3)
-    around, twin = estimate.around(outcome), Twin(origin, estimate, linear)
+    estimate = TypicalSizes.estimate(batch, 1e-3)
+    around, auxiliary = estimate.around(outcome), AuxiliaryProgram(state, estimate, linear)
     for sizes, series_below in ((around, 0.02), (estimate, 0.02), (around, 0.1), (around, 0.0)):
-        if (found := twin.multipliers(sizes, series_below, gain)) is not None:
+        if (found := auxiliary.multipliers(sizes, series_below, maximand)) is not None:
             yield from found.variants(linear)
 
 
-def _gap(gain: float, bound: float) -> float:
+def _gap(maximand: float, bound: float) -> float:
     if not math.isfinite(bound):
         return math.inf
-    return abs(bound - gain) / (max(abs(bound), abs(gain)) or 1.0)
+    return abs(bound - maximand) / (max(abs(bound), abs(maximand)) or 1.0)

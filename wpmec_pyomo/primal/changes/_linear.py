@@ -9,11 +9,10 @@ from pyomo.core.expr import replace_expressions
 
 from wpmec_pyomo.backends._program import Affine, Products, combination
 from wpmec_pyomo.cones import Cone, ExpCone, PowerCone, PSDCone, SecondOrderCone
-from wpmec_pyomo.primal.changes._changes import Changes
-from wpmec_pyomo.primal.changes._violations import ReturnedPoint, bounds_of
-from wpmec_pyomo.primal.model._ledger import name_of
-from wpmec_pyomo.primal.model._origin import origin_of
-from wpmec_pyomo.scenario._values import LINEAR
+from wpmec_pyomo.primal.changes._changes import ModelChanges, ReturnedPoint, bounds_of
+from wpmec_pyomo.primal.model._snapshot import name_of
+from wpmec_pyomo.primal.model._state import state_of
+from wpmec_pyomo.scenario._keys import LINEAR
 from wpmec_pyomo.solvers._linear_terms import NotQuadraticError, TermReader
 
 OWN = "own"
@@ -22,71 +21,78 @@ _BOX_WIDTH = 10
 _CONES = (ExpCone, PowerCone, SecondOrderCone, PSDCone)
 
 
-class NoProof(Exception):
+class NotProvableError(Exception):
     """A change lies outside the class that can be proved. The message names it."""
 
     def __init__(self, part: Any, reason: str) -> None:
         super().__init__(f"{name_of(part)} {reason}")
 
 
-class Column(NamedTuple):
+class LinearColumn(NamedTuple):
     quantity: str
     """One of QUANTITIES, or OWN for a variable of the modeller's."""
     key: Any
     """Its index, or the modeller's variable itself."""
 
 
-class Row(NamedTuple):
+class LinearRow(NamedTuple):
     """form ≥ 0, or form = 0."""
 
     part: Any
     form: Affine
     is_equation: bool
     sign: int
-    """Of the component's body in the form."""
+    """The sign that the component's body has in the form."""
 
 
-class ConeRows(NamedTuple):
+class AffineCone(NamedTuple):
     part: Any
     kind: type
     forms: list[Affine]
 
 
 class LinearChanges:
+    """The objective, rows and cones of a changed model, over numbered columns.
+
+    The constructor raises `NotProvableError` for a change that has no such form.
+    """
+
     def __init__(
-        self, model: Any, changes: Changes, point: ReturnedPoint, linearise: bool = False
+        self, model: Any, changes: ModelChanges, point: ReturnedPoint, linearise: bool = False
     ) -> None:
         """With `linearise`, a nonlinear expression is replaced by its tangent at the point."""
-        origin = origin_of(model)
-        self._layout, self._reader = origin.layout, TermReader()
-        self._parts, self._point, self._linearise = origin.parts, point, linearise
-        self._ours = {id(m) for p in origin.parts.values() if p.ctype is Var for m in p.values()}
-        self._known: dict[int, Column] = {}
+        state = state_of(model)
+        self._layout, self._reader = state.structure, TermReader()
+        self._parts, self._point, self._linearise = state.parts, point, linearise
+        self._ours = {id(m) for p in state.parts.values() if p.ctype is Var for m in p.values()}
+        self._known: dict[int, LinearColumn] = {}
         self._stand_ins: dict[int, Any] = {}
         for name in QUANTITIES:
-            for index, member in origin.parts[name].items() if name in origin.parts else ():
-                self._note(member, Column(name, index))
-        self.rows: list[Row] = []
-        self.cones: list[ConeRows] = []
-        self.columns: list[Column] = []
+            for index, member in state.parts[name].items() if name in state.parts else ():
+                self._note(member, LinearColumn(name, index))
+        self.rows: list[LinearRow] = []
+        self.cones: list[AffineCone] = []
+        self.columns: list[LinearColumn] = []
         self.boxes: dict[int, tuple[float, float]] = {}
         """By column, the bounds of the modeller's variables. A missing one is put far off."""
 
         for part in changes.removed + changes.edited:
             if part.ctype not in (Var, Objective):
                 advice = "add a constraint beside it, or change the data"
-                raise NoProof(part, f"is the problem's own, and was rewritten or removed; {advice}")
+                raise NotProvableError(
+                    part, f"is the problem's own, and was rewritten or removed; {advice}"
+                )
         for part in changes.new_relations:
             if part.ctype not in (Constraint, Cone, Objective):
-                raise NoProof(part, f"is a {part.ctype.__name__}")
+                raise NotProvableError(part, f"is a {part.ctype.__name__}")
         objectives = list(model.component_data_objects(Objective, active=True))
         if len(objectives) != 1:
-            raise NoProof(model, f"has {len(objectives)} active objectives")
+            raise NotProvableError(model, f"has {len(objectives)} active objectives")
         self.objective, self.sign = objectives[0], -int(objectives[0].sense)
         form = self._form(self.objective.expr, self.objective, -self.sign)
-        self.gain = combination((self.sign, form))
+        self.maximand = combination((self.sign, form))
         """The objective, as something to maximise."""
-        self._require_concave(self.objective, self.gain)
+        self._require_concave(self.objective, self.maximand)
         for part in changes.in_force:
             if part.ctype is Constraint:
                 lower, body, upper = part.to_bounded_expression(evaluate_bounds=True)
@@ -102,8 +108,8 @@ class LinearChanges:
         quantity, key = self.columns[number]
         return key if quantity == OWN else self._parts[quantity][key]
 
-    def _note(self, member: Any, column: Column) -> None:
-        """Reading would expand a named expression, and take fixed beams for constants."""
+    def _note(self, member: Any, column: LinearColumn) -> None:
+        """Make it a column. A stand-in stops the reader from expanding it or taking its value."""
         if member.ctype is Expression or column.quantity == "received":
             stand_in = self._stand_ins[id(member)] = Var()
             stand_in.construct()
@@ -116,11 +122,11 @@ class LinearChanges:
         if self._linearise and (products is None or products):
             form, products = self._read(self._point.tangent(expression))
         if products is None:
-            raise NoProof(owner, "is not linear")
+            raise NotProvableError(owner, "is not linear")
         self._name_columns(owner)
         if products:
             hint = "; in the conic formulation, a cone could take its place"
-            raise NoProof(owner, "is not linear" + hint * _is_convex(products, side))
+            raise NotProvableError(owner, "is not linear" + hint * _is_convex(products, side))
         return form
 
     def _read(self, expression: Any) -> tuple[Affine, Products | None]:
@@ -134,13 +140,15 @@ class LinearChanges:
         for variable in self._reader.variables[len(self.columns) :]:
             if (column := self._known.get(id(variable))) is None:
                 if id(variable) in self._ours:
-                    raise NoProof(owner, f"uses {name_of(variable)}, which is internal to a law")
+                    raise NotProvableError(
+                        owner, f"uses {name_of(variable)}, which is internal to a law"
+                    )
                 far = _BOX_WIDTH * abs(self._point.value(variable)) or 1.0
                 lower, upper = variable.bounds
                 box = -far if lower is None else lower, far if upper is None else upper
                 self.boxes[len(self.columns)] = box
                 _require_continuous(variable)
-                column = Column(OWN, variable)
+                column = LinearColumn(OWN, variable)
             self.columns.append(column)
 
     def _add_range(self, part: Any, body: Affine, lower: float | None, upper: float | None) -> None:
@@ -154,7 +162,7 @@ class LinearChanges:
             self._require_concave(part, form)
         is_equation = len(sides) == 2 and lower == upper
         for form, sign in sides[:1] if is_equation else sides:
-            self.rows.append(Row(part, form, is_equation, sign))
+            self.rows.append(LinearRow(part, form, is_equation, sign))
 
     def _is_needless(self, form: Affine) -> bool:
         """Whether form ≥ 0 is not convex, but holds at every allocation, as spent ≥ 0 does."""
@@ -174,7 +182,7 @@ class LinearChanges:
     def _add_cone(self, cone: Any) -> None:
         kind = next((kind for kind in _CONES if isinstance(cone.parent_component(), kind)), None)
         if kind is None:
-            raise NoProof(cone, "is a cone of no known kind")
+            raise NotProvableError(cone, "is a cone of no known kind")
         forms = [self._form(argument, cone) for argument in cone.arguments]
         if kind is PSDCone:
             rising = forms[:: cone.order + 1]
@@ -184,17 +192,17 @@ class LinearChanges:
             rising = forms[: 2 if kind is PowerCone else 1]
         for form in rising:  # The cone holds all the more as one of these grows.
             self._require_concave(cone, form)
-        self.cones.append(ConeRows(cone, kind, forms))
+        self.cones.append(AffineCone(cone, kind, forms))
 
     def _add_variable(self, variable: Any) -> None:
         if (column := self._known.get(id(variable))) is None:
-            raise NoProof(variable, "is internal to a law, and was bounded or fixed")
+            raise NotProvableError(variable, "is internal to a law, and was bounded or fixed")
         _require_continuous(variable)
         lower, upper = (variable.value,) * 2 if variable.fixed else variable.bounds
         if column.quantity in ("bits", "slot"):
             is_unable = column.quantity == "bits" and column.key not in self._layout.working
             if lower is None or lower < 0 or (is_unable and upper != 0):
-                raise NoProof(variable, "has lost a bound of the problem's own")
+                raise NotProvableError(variable, "has lost a bound of the problem's own")
         body = Affine({self._reader.column(self._stand_ins.get(id(variable), variable)): 1.0})
         self._name_columns(variable)
         if variable.fixed:
@@ -203,9 +211,9 @@ class LinearChanges:
 
     def _require_concave(self, part: Any, form: Affine) -> None:
         if not math.isfinite(sum(form.terms.values(), form.constant)):
-            raise NoProof(part, "holds NaN or infinity")
+            raise NotProvableError(part, "holds NaN or infinity")
         if (rewarded := self._not_concave(form)) is not None:
-            raise NoProof(part, f"rewards {rewarded}, which is not convex")
+            raise NotProvableError(part, f"rewards {rewarded}, which is not convex")
 
     def _not_concave(self, form: Affine) -> str | None:
         """A term that a solver would raise through slack in the laws, and not in truth."""
@@ -233,4 +241,4 @@ def _is_convex(products: Products, side: int) -> bool:
 
 def _require_continuous(variable: Any) -> None:
     if not (variable.fixed or variable.is_continuous()):
-        raise NoProof(variable, "is an integer variable")
+        raise NotProvableError(variable, "is an integer variable")

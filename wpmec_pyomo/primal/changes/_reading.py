@@ -10,12 +10,17 @@ from pyomo.opt import SolutionStatus
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._harvesters import harvest
 from wpmec_pyomo.primal.changes._certificate import better_objective, prove
-from wpmec_pyomo.primal.changes._changes import Changes, refuse_unread_keys, uses_of_q
-from wpmec_pyomo.primal.changes._linear import LinearChanges, NoProof
-from wpmec_pyomo.primal.changes._violations import ReturnedPoint, bounds_of
-from wpmec_pyomo.primal.model._data import Layout
-from wpmec_pyomo.primal.model._ledger import Ledger, name_of
-from wpmec_pyomo.primal.model._origin import follow_data, origin_of, scheme_of
+from wpmec_pyomo.primal.changes._changes import (
+    ModelChanges,
+    ReturnedPoint,
+    bounds_of,
+    refuse_unread_keys,
+    uses_of_q,
+)
+from wpmec_pyomo.primal.changes._linear import LinearChanges, NotProvableError
+from wpmec_pyomo.primal.model._data import ModelStructure
+from wpmec_pyomo.primal.model._snapshot import ModelSnapshot, name_of
+from wpmec_pyomo.primal.model._state import scheme_of, state_of, sync_with_parameters
 from wpmec_pyomo.primal.model._values import raw_violation, read_duals, read_points, read_prices
 from wpmec_pyomo.proof._outcomes import Outcomes
 from wpmec_pyomo.results._record import (
@@ -49,17 +54,40 @@ _TRY_AGAIN = "Try tighter solver tolerances, or another solver."
 
 
 def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Solution:
-    """The certified Solution at the values of a solved model from `build_model`.
+    """Read the allocation from a solved model, and certify it.
 
-    Its scenario has the parameters' present values. If the modeller changed the model itself,
-    nothing is topped up, a converged answer that falls short of the unchanged problem's bound is
-    "restricted", and `model_certificate` holds the changed model's own proof.
+    Parameters
+    ----------
+    model : pyomo.environ.ConcreteModel
+        A model from `build_model`, or an instance of `abstract_model`, with a solver's answer.
+    tolerance : float
+        The largest relative gap that counts as optimal.
+
+    Returns
+    -------
+    Solution
+        Its scenario has the parameters' present values. If you changed the model itself, the
+        allocation is only trimmed, never topped up, and `model_certificate` holds the changed
+        model's proof where the changes allow one. An answer that meets your constraints and
+        passes every check, but has fewer bits than the unchanged problem allows, is "restricted".
+
+    Raises
+    ------
+    ScenarioError
+        If the model has a change that cannot take effect, or has lost a variable or parameter.
+    ValueError
+        If the model is not this package's, or was last solved as a block of a larger model.
+
+    Warns
+    -----
+    UserWarning
+        If a change uses entries of Q or V that do not stand for antennas.
     """
-    origin = origin_of(model)
-    follow_data(model)
-    scenario, batch = origin.scenario, origin.batch(scheme := scheme_of(model))
-    settings = Settings(origin.formulation, scheme=scheme, tolerance=tolerance)
-    changes = Changes.of(model, batch, now := Ledger(model))
+    state = state_of(model)
+    sync_with_parameters(model)
+    scenario, batch = state.scenario, state.batch(scheme := scheme_of(model))
+    settings = Settings(state.formulation, scheme=scheme, tolerance=tolerance)
+    changes = ModelChanges.of(model, batch, now := ModelSnapshot(model))
     refuse_unread_keys(model, changes)
     for part in uses_of_q(model, changes) if batch.scheme.beams else ():
         raise ScenarioError(
@@ -75,7 +103,7 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
         )
     if loaded is None and not len(getattr(model, "dual", ())):
         return failure(scenario, settings, _UNSOLVED)
-    points = read_points(model, origin.formulation, origin.layout, batch)
+    points = read_points(model, state.formulation, state.structure, batch)
     prices = read_prices(model, batch) if _maximises_bits(model, changes) else None
     outcome = settle(batch, points, prices, settings, top_up=not changes.exist)
     name, _, word = str(getattr(loaded, "message", "")).partition(": ")
@@ -94,11 +122,11 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
 
 def _objection(model: Any, point: ReturnedPoint | None, edit: Any, tolerance: float) -> str | None:
     """Why the model's values are no answer to what the modeller asks, if they are not."""
-    origin = origin_of(model)
-    if point and origin.layout.is_rotated and (part := point.basis_dependent()) is not None:
+    state = state_of(model)
+    if point and state.structure.is_rotated and (part := point.basis_dependent()) is not None:
         advice = (
             f"{part.name} uses entries of Q or V, whose rows in this model are a basis of the "
-            f"channels' span and not the {origin.scenario.antennas} antennas, so it has no proof. "
+            f"channels' span and not the {state.scenario.antennas} antennas, so it has no proof. "
             'Build the model with basis="full", or use sent_power for the trace.'
         )
         warnings.warn(advice, stacklevel=3)
@@ -133,14 +161,14 @@ def _moved(loaded: Any) -> Any:
     return next((v for v, entry in entries if v.value != entry["Value"] and not v.fixed), None)
 
 
-def _maximises_bits(model: Any, changes: Changes) -> bool:
+def _maximises_bits(model: Any, changes: ModelChanges) -> bool:
     return not any(part.ctype is Objective for parts in changes for part in parts)
 
 
-def _edit_since_solve(model: Any, loaded: Any, changes: Changes, now: Ledger) -> Any:
+def _edit_since_solve(model: Any, loaded: Any, changes: ModelChanges, now: ModelSnapshot) -> Any:
     """A component that the solver did not see as it now stands, if there is one."""
-    if (ledger := origin_of(model).as_solved) is not None:
-        since = Changes(*ledger.differences(now, True))
+    if (snapshot := state_of(model).as_solved) is not None:
+        since = ModelChanges(*snapshot.differences(now, True))
         for part in since.edited + since.removed + since.new_relations:
             return part
     # An unchanged model's certificate judges any values, wherever they came from.
@@ -149,7 +177,7 @@ def _edit_since_solve(model: Any, loaded: Any, changes: Changes, now: Ledger) ->
 
 def _changed_solution(
     model: Any,
-    changes: Changes,
+    changes: ModelChanges,
     point: ReturnedPoint,
     batch: Batch,
     outcome: Outcomes,
@@ -158,31 +186,30 @@ def _changed_solution(
     converged: bool,
 ) -> Solution:
     """The answer is "optimal" or "restricted" only if it passes every check that it allows."""
-    origin, tolerance = origin_of(model), settings.tolerance
+    state, tolerance = state_of(model), settings.tolerance
     certificate: ModelCertificate | None = None
     prices, no_proof = None, None
     try:
         linear = LinearChanges(model, changes, point)
-    except NoProof as reason:
+    except NotProvableError as reason:
         no_proof, share = reason, max(tolerance, _TRIM_ALLOWANCE)
         doubt = _doubt_without_proof(model, point, share, converged)
-        if (
-            doubt is None
-            and (better := better_objective(model, changes, point, batch, outcome, share))
-            is not None
-        ):
+        better = None if doubt else better_objective(model, changes, point, batch, outcome, share)
+        if better is not None:
             doubt = f"A feasible point nearby has the better objective {better:.7g}. {_TRY_AGAIN}"
     else:
         proof, prices, unbounded = prove(model, linear, point, batch, outcome, tolerance)
         is_closed = proof.gap <= tolerance or (proof.bound == 0 and _is_zero(linear, point))
-        doubt = None if is_closed else _shortfall(proof, origin.layout, linear)
+        doubt = None if is_closed else _gap_advice(proof, state.structure, linear)
         if unbounded is not None:
-            no_proof = NoProof(unbounded, "needs a lower and an upper bound")
+            no_proof = NotProvableError(unbounded, "needs a lower and an upper bound")
         elif prices is None:
-            no_proof = NoProof(linear.objective, "has no finite bound at the multipliers found")
+            no_proof = NotProvableError(
+                linear.objective, "has no finite bound at the multipliers found"
+            )
         else:
             certificate = proof
-    (solution,) = solutions([origin.scenario], outcome, settings, [run], RESTRICTED)
+    (solution,) = solutions([state.scenario], outcome, settings, [run], RESTRICTED)
     if solution.status == OPTIMAL and _maximises_bits(model, changes):
         doubt = None  # No allocation computes more bits, whatever the constraints.
     elif (doubt or no_proof) and (claimed := run.solver_bits or 0.0) > (
@@ -214,11 +241,8 @@ def _broken_constraint(point: ReturnedPoint, tolerance: float, no_proof: Any) ->
     violation, worst = point.worst_violation()
     if violation <= max(tolerance, _SLACK):
         return None
-    if (
-        worst.ctype is Var
-        and worst.fixed
-        and worst.value != np.clip(worst.value, *bounds_of(worst))
-    ):
+    is_fixed = worst.ctype is Var and worst.fixed
+    if is_fixed and worst.value != np.clip(worst.value, *bounds_of(worst)):
         return (
             f"The model's values break {worst.name}. It is fixed outside its bounds, so no "
             "allocation is feasible."
@@ -232,25 +256,25 @@ def _broken_constraint(point: ReturnedPoint, tolerance: float, no_proof: Any) ->
 
 def _is_zero(linear: LinearChanges, point: ReturnedPoint) -> bool:
     """Whether each term of the objective is 0 to rounding, which no relative gap can show."""
-    members = map(linear.member, linear.gain.terms)
-    return not linear.gain.constant and all(
+    members = map(linear.member, linear.maximand.terms)
+    return not linear.maximand.constant and all(
         abs(point.value(member)) <= 1e-12 * point.ceiling(member) for member in members
     )
 
 
-def _shortfall(proof: ModelCertificate, layout: Layout, linear: LinearChanges) -> str:
+def _gap_advice(proof: ModelCertificate, structure: ModelStructure, linear: LinearChanges) -> str:
     rewards_power = any(
         weight > 0 and linear.columns[number].quantity in ("sent_power", "q_real")
-        for form in (linear.gain, *(row.form for row in linear.rows))
+        for form in (linear.maximand, *(row.form for row in linear.rows))
         for number, weight in form.terms.items()
     )
-    hint = ' If power may be sent where it reaches nobody, use basis="full".'
-    return (
+    advice = (
         f"The changed model's objective is {proof.objective:.7g} and its bound {proof.bound:.7g}, "
         f"which leaves a gap of {proof.gap:.1e}. {_TRY_AGAIN}"
-        + hint
-        * (layout.is_rotated and rewards_power)
     )
+    if structure.is_rotated and rewards_power:
+        advice += ' If power may be sent where it reaches nobody, use basis="full".'
+    return advice
 
 
 def _doubt_without_proof(
@@ -269,7 +293,7 @@ def _doubt_without_proof(
 
 
 def _solvers_prices(model: Any, batch: Batch) -> Marginals:
-    """The duals as they stand, with NaN where there is none."""
+    """The prices in the solver's own duals, with NaN where there is none."""
     (energy,), (received,) = read_prices(model, batch)
     if batch.scheme.beams:
         nodes, _, duration, watts, _ = batch.problem

@@ -11,12 +11,12 @@ from typing import Any
 from wpmec_pyomo._interrupts import unlogged_interrupt
 from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.primal.methods._runner import Runner
-from wpmec_pyomo.primal.model._data import Layout
-from wpmec_pyomo.primal.model._origin import NLP
-from wpmec_pyomo.primal.model._sizes import Sizes
+from wpmec_pyomo.primal.methods._runner import SolverRunner
+from wpmec_pyomo.primal.model._cache import cached_model
+from wpmec_pyomo.primal.model._data import ModelStructure
+from wpmec_pyomo.primal.model._scaling import TypicalSizes
+from wpmec_pyomo.primal.model._state import NLP
 from wpmec_pyomo.primal.model._values import raw_violation, read_prices
-from wpmec_pyomo.primal.model._workbench import borrowed
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.results._verdict import no_points, settle, solutions
@@ -28,20 +28,20 @@ _SERIES_BELOW = (0.02, 0.1, 0.3, 0.01, 0.1)
 
 @unlogged_interrupt()
 def solve(scenario: Scenario, settings: Settings) -> Solution:
-    runner, batch = Runner(settings), Batch.of(scenario, scheme=settings.scheme)
+    runner, batch = SolverRunner(settings), Batch.of(scenario, scheme=settings.scheme)
     solver = runner.solver(str(settings.solver))
-    estimate = sizes = Sizes.estimate(batch)
+    estimate = sizes = TypicalSizes.estimate(batch)
     best, history = None, []
     for attempt, threshold in enumerate(_SERIES_BELOW):
         left = settings.max_iterations and settings.max_iterations - (runner.iterations or 0)
         options = {**solver_tuning(settings, attempt), **settings.solver_options}
         start = time.perf_counter()
-        layout = Layout.of(batch, spare_beams=attempt * (settings.method == NLP))
-        with borrowed(settings.method, layout, scenario, batch) as bench:
-            model = bench.prepare(sizes, threshold)
+        structure = ModelStructure.of(batch, extra_columns=attempt * (settings.method == NLP))
+        with cached_model(settings.method, structure, scenario, batch) as reusable:
+            model = reusable.prepare(sizes, threshold)
             runner.build_seconds += time.perf_counter() - start
             answer = runner.solve(solver, model, options, left)
-            points = bench.points() if answer.has_point else None
+            points = reusable.points() if answer.has_point else None
             prices = read_prices(model, batch)
         outcome = settle(batch, points or no_points(batch), prices, settings)
         if best is None or outcome.gap[0] < best.gap[0]:

@@ -1,1 +1,1 @@
-"""The Pyomo model: its declarations, its typical sizes, and how it follows its data."""
+"""The Pyomo model: its declarations, its scaling, and how it follows its parameters."""

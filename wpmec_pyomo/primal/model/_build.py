@@ -1,36 +1,62 @@
-"""`build_model`: a model for a modeller to read, change and solve."""
+"""`build_model` and `abstract_model`: a model for a modeller to read, change and solve."""
 
 from typing import Any
 
-from pyomo.core import ConcreteModel, Suffix
+from pyomo.core import AbstractModel, BuildAction, ConcreteModel, Param, Reals, Set, Suffix
+from pyomo.core import Any as Anything
 from pyomo.core.base.PyomoModel import ModelSolutions
 
 from wpmec_pyomo._interrupts import unlogged_interrupt
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.primal.model._data import BASES, SPAN, Layout, declare_data
-from wpmec_pyomo.primal.model._ledger import Ledger, is_attached
-from wpmec_pyomo.primal.model._maths import declare_problem
-from wpmec_pyomo.primal.model._origin import (
-    FORMULATIONS,
-    Origin,
-    declare_suffixes,
-    finished_parts,
-    on_new_value,
-    resize,
+from wpmec_pyomo.primal.model._data import (
+    BASES,
+    SPAN,
+    ModelStructure,
+    declare_data,
 )
-from wpmec_pyomo.scenario._errors import TooLargeError, require_choice
+from wpmec_pyomo.primal.model._maths import declare_problem
+from wpmec_pyomo.primal.model._snapshot import ModelSnapshot, is_attached
+from wpmec_pyomo.primal.model._state import (
+    FORMULATIONS,
+    ModelState,
+    collect_components,
+    declare_suffixes,
+    on_new_value,
+    update_scaling,
+)
+from wpmec_pyomo.scenario._errors import Mistakes, TooLargeError, require_choice
+from wpmec_pyomo.scenario._keys import FIELDS, MODEL_PARAMETERS
 from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 
-_MOST_ROWS = 128
+_MAX_ROWS = 128
 
 
 def build_model(scenario: Scenario, formulation: str = "conic", *, basis: str = SPAN) -> Any:
-    """A Pyomo model of the joint problem, as a cone program ("conic") or an NLP ("nlp").
+    """Build a Pyomo model of the joint problem, in SI units.
 
-    Both have `bits[0..K]` in bits, `slot[1..K, 1..3]` in seconds, the `dual` suffix, and a mutable
-    parameter under the name of each of the scenario's numbers but the channels. Q lives in the
-    span of the channels. With `basis="full"` it has a row for each antenna, and
-    `antenna_power[1..N]` can be constrained.
+    Parameters
+    ----------
+    scenario : Scenario
+        The problem's data.
+    formulation : {"conic", "nlp"}
+        A cone program for the solvers `clarabel` and `scs`, or a smooth program for `wpmec.ipopt`.
+    basis : {"span", "full"}
+        With "span", Q has at most K+1 rows, in a basis for the span of the channels. With "full"
+        it has a row for each antenna, which constraints on its entries or on `antenna_power` need.
+
+    Returns
+    -------
+    pyomo.environ.ConcreteModel
+        It has the variables `bits[0..K]` and `slot[1..K, 1..3]`, the objective `total_bits`, the
+        suffix `dual`, and a mutable parameter for each of the scenario's numbers but the channels.
+        Change it as you like, solve it, and give it to `read_solution`.
+
+    Raises
+    ------
+    ScenarioError
+        If an argument is invalid.
+    TooLargeError
+        If Q would have more than 128 rows.
     """
     return fill_model(_BuiltModel("wpmec"), scenario, formulation, basis)
 
@@ -40,19 +66,19 @@ def fill_model(model: Any, scenario: Scenario, formulation: str, basis: str = SP
     require_scenario(scenario)
     require_choice("formulation", formulation, FORMULATIONS)
     batch = Batch.of(scenario)
-    layout = Layout.of(batch, require_choice("basis", basis, BASES))
-    if layout.rows > _MOST_ROWS:
+    structure = ModelStructure.of(batch, require_choice("basis", basis, BASES))
+    if structure.rows > _MAX_ROWS:
         raise TooLargeError(
-            f"Q would have {layout.rows} rows, and a Pyomo model takes at most {_MOST_ROWS}; "
+            f"Q would have {structure.rows} rows, and a Pyomo model takes at most {_MAX_ROWS}; "
             "use the method dual"
         )
-    declare_data(model, scenario, layout, on_new_value)
-    declare_problem(model, layout, FORMULATIONS[formulation], layout.channels(batch))
+    declare_data(model, scenario, structure, on_new_value)
+    declare_problem(model, structure, FORMULATIONS[formulation], structure.channels(batch))
     declare_suffixes(model, formulation)
-    origin = Origin(scenario, layout, formulation, finished_parts(model), _batch=batch)
-    model._wpmec, model.solutions = origin, _NotedSolutions(model)
-    resize(model, is_new=True)
-    origin.as_built = Ledger(model)
+    state = ModelState(scenario, structure, formulation, collect_components(model), _batch=batch)
+    model._wpmec, model.solutions = state, _SnapshotSolutions(model)
+    update_scaling(model, is_new=True)
+    state.as_built = ModelSnapshot(model)
     return model
 
 
@@ -79,12 +105,12 @@ class _BuiltModel(ConcreteModel):
                 del suffix[part]
 
 
-class _NotedSolutions(ModelSolutions):
-    """Notes what the model says whenever a solver, ours or another's, loads an answer into it."""
+class _SnapshotSolutions(ModelSolutions):
+    """Takes a snapshot of the model whenever any solver loads an answer into it."""
 
-    def statement(self) -> Ledger:
+    def statement(self) -> ModelSnapshot:
         """Our plugins keep this with results that they leave for the modeller to load."""
-        return Ledger(self._instance())
+        return ModelSnapshot(self._instance())
 
     def select(self, *arguments: Any, **keywords: Any) -> None:
         super().select(*arguments, **keywords)
@@ -94,3 +120,81 @@ class _NotedSolutions(ModelSolutions):
         super().load_from(results, *arguments, **keywords)
         if (earlier := vars(results).get("_statement")) is not None:
             self._instance()._wpmec.as_solved = earlier
+
+
+def abstract_model(formulation: str = "conic") -> Any:
+    """Make a model whose scenario comes from a Pyomo data file, as the `pyomo` command needs.
+
+    Parameters
+    ----------
+    formulation : {"conic", "nlp"}
+        As for `build_model`.
+
+    Returns
+    -------
+    pyomo.environ.AbstractModel
+        Its instances have the components of `build_model`'s models, and the rules of components
+        that you add may use them. `models/paper.dat` in the source distribution shows the data.
+
+    Raises
+    ------
+    ScenarioError
+        If the formulation is unknown. `create_instance` raises it for missing or invalid data.
+    """
+    model = AbstractModel("wpmec")
+    model.formulation = require_choice("formulation", formulation, FORMULATIONS)
+    model.NODES, model.ANTENNAS = Set(), Set()
+    for name, key in MODEL_PARAMETERS.items():
+        sets = [model.NODES] if key.is_per_node else []
+        model.add_component(name, Param(*sets, domain=Reals))
+    model.harvester = Param(model.NODES, domain=Anything)
+    for name in ("channel_real", "channel_imag"):
+        model.add_component(name, Param(model.NODES, model.ANTENNAS, domain=Reals))
+    model.declarations = BuildAction(rule=_declare)
+    return model
+
+
+def _declare(instance: Any) -> None:
+    """The file's numbers make a scenario, whose own parameters then take their places."""
+    scenario = _scenario(instance)
+    for key in (*MODEL_PARAMETERS, "harvester"):
+        instance.del_component(key)
+    instance._constructed = True  # Pyomo says so only at the end, and till then defers each rule.
+    fill_model(instance, scenario, instance.formulation)
+
+
+def _scenario(instance: Any) -> Scenario:
+    """The first node listed is the user."""
+    mistakes, nodes = Mistakes(), list(instance.NODES)
+
+    def optional(key: str, index: Any = None) -> Any:
+        try:
+            entry = instance.component(key)[index]
+        except ValueError:
+            return None
+        return None if (found := getattr(entry, "_value", entry)) is Param.NoValue else found
+
+    def read(key: str, index: Any = None) -> float:
+        if (found := optional(key, index)) is None:
+            mistakes.add(f"{key}{'' if index is None else [index]}: missing from the data file")
+        return found or 0.0
+
+    def amplitude(node: Any, antenna: Any) -> complex:
+        return complex(read("channel_real", (node, antenna)), read("channel_imag", (node, antenna)))
+
+    if not nodes:
+        mistakes.add(
+            "the set NODES is missing; give a data file, for which models/paper.dat in the "
+            "source distribution is an example"
+        )
+    given: dict[str, Any] = {}
+    for name, key in FIELDS.items():
+        get = read if key.default is None else optional
+        if key.is_per_node:
+            given[name] = [get(name, node) for node in nodes]
+        elif (number := get(name)) is not None:
+            given[name] = number
+    given["link_gains"] = [read("link_gain", node) for node in nodes[1:]]
+    given["energy_channels"] = [[amplitude(k, n) for n in instance.ANTENNAS] for k in nodes]
+    mistakes.raise_any()
+    return Scenario(**given)

@@ -1,4 +1,8 @@
-"""The conic formulation: Q in a semidefinite cone, and each nonlinear law as a cone."""
+"""The conic formulation: Q in a semidefinite cone, and each nonlinear law as a cone.
+
+A cone that holds eˣ loses the digits of a tiny eˣ − 1. So the package's own solves give a weak
+link a second law, the series n·t·(x + x²/2 + x³/6). The certificate still uses the true law.
+"""
 
 from typing import Any
 
@@ -8,7 +12,7 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from wpmec_pyomo.cones import HermitianCone
 from wpmec_pyomo.physics._hermitian import factor_of_entries, received_weights
-from wpmec_pyomo.primal.model._data import FULL, Layout
+from wpmec_pyomo.primal.model._data import FULL, ModelStructure
 from wpmec_pyomo.primal.model._terms import (
     cpu_cost,
     cpu_time,
@@ -19,17 +23,20 @@ from wpmec_pyomo.primal.model._terms import (
 )
 from wpmec_pyomo.scenario._values import Array
 
+_DEGREES = (2, 3)
+_CUBE_MATTERS_ABOVE = 1e-3
 
-def declare_covariance(m: Any, layout: Layout) -> None:
-    rows = range(1, layout.rows + 1)
+
+def declare_covariance(m: Any, structure: ModelStructure) -> None:
+    rows = range(1, structure.rows + 1)
     upper = [(i, j) for i in rows for j in rows if i <= j]
     m.q_real = Var(
-        upper, initialize=0.0, doc=f"Q's upper triangle, in watts: {layout.meaning_of_rows}"
+        upper, initialize=0.0, doc=f"Q's upper triangle, in watts: {structure.meaning_of_rows}"
     )
     m.q_imag = Var([(i, j) for i, j in upper if i < j], initialize=0.0)
     m.q_semidefinite = HermitianCone(m.q_real, m.q_imag)
     m.sent_power = Expression(expr=quicksum(m.q_real[i, i] for i in rows), doc="tr Q")
-    if layout.basis == FULL:
+    if structure.basis == FULL:
         m.antenna_power = Expression(rows, rule=lambda m, n: m.q_real[n, n])
 
 
@@ -69,3 +76,34 @@ def read_factor(m: Any) -> Array:
 
 def _entries(m: Any) -> list[Any]:
     return [*m.q_real.values(), *m.q_imag.values()]
+
+
+def declare_series(m: Any) -> None:
+    laws = m.laws
+    laws.term = Var(laws.links, _DEGREES, initialize=0.0, doc="t x^d, in seconds")
+
+    @laws.PowerCone(laws.links, _DEGREES)
+    def term_size(_: Any, k: int, i: int, degree: int) -> Any:
+        return laws.term[k, i, degree], send_time(m, k, i), nats(m, k, i), 1 / degree
+
+    @laws.Constraint(laws.links)
+    def weak_sending(_: Any, k: int, i: int) -> Any:
+        series = nats(m, k, i) + laws.term[k, i, 2] / 2 + laws.term[k, i, 3] / 6
+        return noise(m, k, i) * series <= laws.radio_energy[k, i]
+
+
+def choose_laws(m: Any, weak: Array, exponents: Array) -> None:
+    """Give each link the cone or the series. Both arrays are indexed like the links."""
+    laws = m.laws
+    for link in laws.links:
+        has_cube = bool(weak[link] and exponents[link] >= _CUBE_MATTERS_ABOVE)
+        _switch(laws.sending[link], not weak[link])
+        _switch(laws.weak_sending[link], weak[link])
+        _switch(laws.term_size[*link, 2], weak[link])
+        _switch(laws.term_size[*link, 3], has_cube)
+        laws.term[*link, 3].fix(0.0, skip_validation=True)
+        laws.term[*link, 3].fixed = not has_cube
+
+
+def _switch(part: Any, on: bool) -> None:
+    part.activate() if on else part.deactivate()

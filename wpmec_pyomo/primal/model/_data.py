@@ -1,4 +1,4 @@
-"""A scenario as a model holds it: a layout that fixes what is declared, and mutable parameters."""
+"""A scenario and a scheme as a model holds them: its structure, parameters and fixed variables."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -11,60 +11,45 @@ from pyomo.core import Param, value
 from pyomo.core.base.set import OrderedScalarSet
 
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.scenario._description import DEVICE_KEYS, IDEAL_DEVICE, SYSTEM_KEYS
+from wpmec_pyomo.physics._schemes import HELPERS, USER, Scheme
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
+from wpmec_pyomo.scenario._keys import HARVESTERS, LINEAR, MODEL_PARAMETERS
 from wpmec_pyomo.scenario._scenario import Scenario
-from wpmec_pyomo.scenario._values import HARVESTERS, LINEAR, Array
+from wpmec_pyomo.scenario._values import Array
 
 SPAN, FULL = BASES = ("span", "full")
-SLOTS = OFFLOAD, COMPUTE, REPLY = (1, 2, 3)
-SCALAR_KEYS = (*SYSTEM_KEYS, "snr_gap")
-NUMERIC_LIMITS = tuple(key for key in IDEAL_DEVICE if key != "harvester")
-KEYS = (*SCALAR_KEYS, *DEVICE_KEYS, "link_gain", *NUMERIC_LIMITS)
-"""The names of the parameters. A model has those of the limits only if its scenario has them."""
-_MEANINGS = {
-    "block_duration": "T, in seconds",
-    "max_power": "P, in watts",
-    "bandwidth": "B, in hertz",
-    "result_ratio": "beta, result bits for a task bit",
-    "snr_gap": "Gamma, a factor on all noise",
-    "harvest_efficiency": "zeta",
-    "capacitance": "xi, in joules for a cycle at one hertz",
-    "cycles_per_bit": "C",
-    "noise_power": "sigma^2, in watts",
-    "link_gain": "h, the power gain between the user and a helper",
-    "max_cpu_frequency": "f, in hertz",
-    "max_transmit_power": "p, in watts on each band",
-    "circuit_power": "c, in watts while sending",
-    "stored_energy": "b, in joules",
-    "saturation_power": "M, in watts",
-}
+# The model numbers a helper's slots from 1, as the paper does.
+SLOTS = OFFLOAD_SLOT, COMPUTE_SLOT, REPLY_SLOT = (1, 2, 3)
+# A model has the parameter of a limit only where its scenario departs from the default.
+_LIMITS = {name: key.default for name, key in MODEL_PARAMETERS.items() if key.default is not None}
+Fixings = list[tuple[Any, float]]
 
 
-class Layout(NamedTuple):
-    """All that the declarations depend on. Two scenarios of one layout can share a model."""
+class ModelStructure(NamedTuple):
+    """All that the declarations depend on. Two scenarios of one structure can share a model."""
 
     basis: str
     rows: int
-    """Of Q."""
+    """The number of rows of Q."""
     harvesters: tuple[str, ...]
     limits: tuple[tuple[str, tuple[int, ...]], ...]
     """Each limit that is set, with the nodes that have it."""
     working: tuple[int, ...]
     """The nodes that can compute a bit. The others have no laws."""
     replies: bool
+    """Whether the helpers send results back."""
     powered: bool
+    """Whether the transmitter has any power."""
     is_rotated: bool
     """Whether Q's rows stand for a basis of the channels' span, and not for the antennas."""
-    spare_beams: int = 0
+    extra_columns: int = 0
     """Columns of V beyond those that some optimum needs."""
 
     @classmethod
-    def of(cls, batch: Batch, basis: str = SPAN, spare_beams: int = 0) -> "Layout":
+    def of(cls, batch: Batch, basis: str = SPAN, extra_columns: int = 0) -> "ModelStructure":
         numbers, (_, nodes, antennas) = batch.numbers[0], batch.channels.shape
-        ideal = {key: IDEAL_DEVICE[key] for key in NUMERIC_LIMITS} | {"snr_gap": 1}
-        limits = ((key, _where(numbers[key] != default)) for key, default in ideal.items())
-        # A harvester that nothing reaches gives 0 by any law, and the linear one says so best.
+        limits = ((key, _where(numbers[key] != default)) for key, default in _LIMITS.items())
+        # A harvester with a zero channel gives 0 by any law, and the linear law needs no cone.
         kinds = zip(numbers["harvester"].tolist(), batch.channels[0].any(axis=1), strict=True)
         return cls(
             basis,
@@ -75,7 +60,7 @@ class Layout(NamedTuple):
             bool(numbers["result_ratio"][0]),
             bool(numbers["max_power"][0]),
             basis == SPAN and antennas > nodes,
-            spare_beams,
+            extra_columns,
         )
 
     @property
@@ -116,31 +101,35 @@ class FixedSet(OrderedScalarSet):
 
 
 def declare_data(
-    m: Any, scenario: Scenario, layout: Layout, on_change: Callable[..., bool] | None = None
+    m: Any,
+    scenario: Scenario,
+    structure: ModelStructure,
+    on_change: Callable[..., bool] | None = None,
 ) -> None:
     m.nodes = FixedSet(range(scenario.helpers + 1), doc="The user, 0, and the helpers")
     m.helpers = FixedSet(range(1, scenario.helpers + 1))
-    indices = dict.fromkeys(DEVICE_KEYS, m.nodes) | {"link_gain": m.helpers} | dict(layout.limits)
-    for key in KEYS:
-        if key in SYSTEM_KEYS or key in indices:
-            sets = [] if key in SCALAR_KEYS else [indices[key]]
+    limited = dict(structure.limits)
+    for name, key in MODEL_PARAMETERS.items():
+        if name in limited or name not in _LIMITS:
+            nodes = limited.get(name, m.helpers if name == "link_gain" else m.nodes)
+            sets = [nodes] if key.is_per_node else []
             # The scenario judges each value, so that a bad one gets the scenario's own message.
             free = {"mutable": True, "within": Anything, "validate": on_change}
-            values = _values(scenario, key, *sets)
-            m.add_component(key, Param(*sets, initialize=values, **free, doc=_MEANINGS[key]))
+            values = _values(scenario, name, *sets)
+            m.add_component(name, Param(*sets, initialize=values, **free, doc=key.doc))
 
 
 def store_data(parts: dict[str, Any], scenario: Scenario) -> None:
-    for key in parts.keys() & KEYS:
+    for key in parts.keys() & MODEL_PARAMETERS.keys():
         parts[key].store_values(_values(scenario, key, parts[key].index_set()), check=False)
 
 
 def changed_data(parts: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
     """Where the parameters differ from a scenario, as arguments for its `replace`."""
     changes: dict[str, Any] = {}
-    for key in (key for key in KEYS if key in parts):
+    for key in (key for key in MODEL_PARAMETERS if key in parts):
         given = {index: _number(entry) for index, entry in parts[key].items()}
-        if key in SCALAR_KEYS:
+        if not MODEL_PARAMETERS[key].is_per_node:
             changes |= {key: given[None]} if given[None] != getattr(scenario, key) else {}
         elif (new := (old := _column(scenario, key)) | given) != old:
             changes[_attribute(key)] = list(new.values())
@@ -148,7 +137,7 @@ def changed_data(parts: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
 
 
 def _values(scenario: Scenario, key: str, nodes: Iterable[int] = ()) -> Any:
-    if key in SCALAR_KEYS:
+    if not MODEL_PARAMETERS[key].is_per_node:
         return getattr(scenario, key)
     column = _column(scenario, key)
     return {k: column[k] for k in nodes}
@@ -166,8 +155,51 @@ def _number(entry: Any) -> float:
     given = value(entry, exception=False)
     if isinstance(given, Real) and not isinstance(given, bool | np.bool_) and math.isfinite(given):
         return float(given)
-    is_limit = entry.parent_component().local_name in NUMERIC_LIMITS
+    is_limit = entry.parent_component().local_name in _LIMITS and entry.index() is not None
     hint = "; to lift a limit, build a model of a scenario without it" if is_limit else ""
     raise ScenarioError(
         f"{entry.name}: must be a finite number in SI units, not {shown(given)}{hint}"
     )
+
+
+def fixings(m: Any, batch: Batch) -> Fixings:
+    """The variables that the batch's scheme fixes, with their values."""
+    scheme = batch.scheme
+    pairs: Fixings = []
+    if scheme.beams and hasattr(m, "received"):
+        watts = batch.problem.power * batch.problem.nodes["reach"]
+        pairs += zip(m.received.values(), watts.tolist(), strict=True)
+    if scheme.idle:
+        pairs += [(m.bits[k], 0.0) for k in {USER: [0], HELPERS: m.helpers}[scheme.idle]]
+    if scheme.slots:
+        duration = batch.numbers["block_duration"].item(0)
+        pairs += [(slot, scheme.slots[i - 1] * duration) for (_, i), slot in m.slot.items()]
+    return pairs
+
+
+def switched_off(m: Any, scheme: Scheme) -> list[Any]:
+    """With the beams fixed, Q has no part in the model."""
+    names = ("reception", "power_budget", "q_semidefinite") if scheme.beams else ()
+    return [member for name in names for member in getattr(m, name, {}).values()]
+
+
+def impose(m: Any, batch: Batch) -> None:
+    for variable, number in fixings(m, batch):
+        variable.fix(number, skip_validation=True)
+    for part in switched_off(m, batch.scheme):
+        part.deactivate()
+
+
+def is_fixed_at(variable: Any, number: float) -> bool:
+    return variable.fixed and variable.value is not None and math.isclose(variable.value, number)
+
+
+def is_imposed(m: Any, batch: Batch) -> bool:
+    return all(is_fixed_at(*pair) for pair in fixings(m, batch)) and not any(
+        part.active for part in switched_off(m, batch.scheme)
+    )
+
+
+def overlap(first: Scheme, second: Scheme) -> bool:
+    """Whether two schemes fix the same thing."""
+    return any(a and b for a, b in zip(first[1:], second[1:], strict=True))

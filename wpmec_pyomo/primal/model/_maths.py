@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.core import Block, NonNegativeReals, RangeSet, Var, log, maximize, quicksum
 from pyomo.core.base.range import NumericRange
 
-from wpmec_pyomo.primal.model._data import OFFLOAD, REPLY, SLOTS, FixedSet, Layout
+from wpmec_pyomo.primal.model._data import OFFLOAD_SLOT, REPLY_SLOT, SLOTS, FixedSet, ModelStructure
 from wpmec_pyomo.primal.model._terms import (
     cpu_time,
     has,
@@ -18,20 +18,21 @@ from wpmec_pyomo.primal.model._terms import (
     send_time,
     sender,
 )
+from wpmec_pyomo.scenario._keys import CLIPPED, RATIONAL
 from wpmec_pyomo.scenario._values import Array
 
-CLIPPED, RATIONAL = "clipped", "rational"
 
-
-def declare_problem(m: Any, layout: Layout, formulation: Any, channels: Array) -> None:
+def declare_problem(m: Any, structure: ModelStructure, formulation: Any, channels: Array) -> None:
     m.laws = Block(concrete=True, doc="How each device turns energy into bits")
-    declare_transmitter(m, layout, formulation, channels)
-    declare_harvesters(m, layout, formulation)
-    declare_work(m, layout, formulation)
+    declare_transmitter(m, structure, formulation, channels)
+    declare_harvesters(m, structure, formulation)
+    declare_work(m, structure, formulation)
 
 
-def declare_transmitter(m: Any, layout: Layout, formulation: Any, channels: Array) -> None:
-    formulation.declare_covariance(m, layout)
+def declare_transmitter(
+    m: Any, structure: ModelStructure, formulation: Any, channels: Array
+) -> None:
+    formulation.declare_covariance(m, structure)
     m.received = Var(m.nodes, initialize=0.0, doc="Watts of radio power that arrive at a node")
 
     @m.Constraint(m.nodes, doc="A node receives g^H Q g")
@@ -43,11 +44,11 @@ def declare_transmitter(m: Any, layout: Layout, formulation: Any, channels: Arra
         return m.sent_power <= m.max_power
 
 
-def declare_harvesters(m: Any, layout: Layout, formulation: Any) -> None:
+def declare_harvesters(m: Any, structure: ModelStructure, formulation: Any) -> None:
     laws = m.laws
-    if saturating := layout.harvesting(CLIPPED, RATIONAL):
+    if saturating := structure.harvesting(CLIPPED, RATIONAL):
         laws.harvest = Var(saturating, domain=NonNegativeReals, initialize=0.0, doc="Watts, H")
-    if clipped := layout.harvesting(CLIPPED):
+    if clipped := structure.harvesting(CLIPPED):
 
         @laws.Constraint(clipped, doc="H <= zeta x")
         def conversion(_: Any, k: int) -> Any:
@@ -57,7 +58,7 @@ def declare_harvesters(m: Any, layout: Layout, formulation: Any) -> None:
         def clipping(_: Any, k: int) -> Any:
             return laws.harvest[k] <= m.saturation_power[k]
 
-    if rational := layout.harvesting(RATIONAL):
+    if rational := structure.harvesting(RATIONAL):
         formulation.declare_saturation(m, rational)
 
     @m.Expression(m.nodes, doc="Joules harvested in the block")
@@ -65,10 +66,10 @@ def declare_harvesters(m: Any, layout: Layout, formulation: Any) -> None:
         return m.block_duration * (laws.harvest[k] if k in saturating else ideal_harvest(m, k))
 
 
-def declare_work(m: Any, layout: Layout, formulation: Any) -> None:
+def declare_work(m: Any, structure: ModelStructure, formulation: Any) -> None:
     """What the nodes do with `harvested`."""
-    laws, directions = m.laws, (OFFLOAD, REPLY) if layout.replies else (OFFLOAD,)
-    laws.cpus = FixedSet(layout.working, doc="The nodes that can compute")
+    laws, directions = m.laws, (OFFLOAD_SLOT, REPLY_SLOT) if structure.replies else (OFFLOAD_SLOT,)
+    laws.cpus = FixedSet(structure.working, doc="The nodes that can compute")
     laws.links = FixedSet([(k, i) for k in laws.cpus if k for i in directions], dimen=2)
     m.bits = Var(m.nodes, domain=NonNegativeReals, doc="The load of a node")
     m.slot = Var(m.helpers, SLOTS, domain=NonNegativeReals, doc="Seconds: offload, compute, reply")
@@ -84,7 +85,7 @@ def declare_work(m: Any, layout: Layout, formulation: Any) -> None:
 
     @m.Expression(m.nodes, doc="Joules spent in the block")
     def spent(m: Any, k: int) -> Any:
-        own = [(k, REPLY)] if k else [(helper, OFFLOAD) for helper in m.helpers]
+        own = [(k, REPLY_SLOT)] if k else [(helper, OFFLOAD_SLOT) for helper in m.helpers]
         joules = [laws.cpu_energy[k]] if k in laws.cpus else []
         joules += [laws.radio_energy[link] for link in own if link in laws.links]
         joules += [m.circuit_power[k] * m.airtime[link] for link in own if has(m, "airtime", link)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Expression, NonNegativeReals, Var, exp, quicksum, sinh
 
-from wpmec_pyomo.primal.model._data import FULL, Layout
+from wpmec_pyomo.primal.model._data import FULL, ModelStructure
 from wpmec_pyomo.primal.model._terms import (
     cpu_cost,
     cpu_time,
@@ -24,21 +24,21 @@ from wpmec_pyomo.scenario._values import Array
 _HIGHEST_EFFICIENCY = 300.0
 
 
-def declare_covariance(m: Any, layout: Layout) -> None:
+def declare_covariance(m: Any, structure: ModelStructure) -> None:
     """V is lower triangular with a real diagonal, since V·unitary gives the same Q."""
     # Some optimum has rank r with r² at most the number of constraints on Q.
-    constraints = len(m.nodes) + 1 + (layout.rows if layout.basis == FULL else 0)
-    rows, rank = range(1, layout.rows + 1), math.isqrt(constraints) + layout.spare_beams
+    constraints = len(m.nodes) + 1 + (structure.rows if structure.basis == FULL else 0)
+    rows, rank = range(1, structure.rows + 1), math.isqrt(constraints) + structure.extra_columns
     lower = [(i, c) for i in rows for c in rows[:rank] if i >= c]
     # ‖V‖² ≤ 0 has no gradient at its only point, which bounds do not need.
-    bounds = None if layout.powered else (0, 0)
+    bounds = None if structure.powered else (0, 0)
     m.v_real = Var(
-        lower, bounds=bounds, doc=f"V, with Q = V V^H in watts: {layout.meaning_of_rows}"
+        lower, bounds=bounds, doc=f"V, with Q = V V^H in watts: {structure.meaning_of_rows}"
     )
     m.v_imag = Var([(i, c) for i, c in lower if i > c], bounds=bounds)
     entries = (*m.v_real.values(), *m.v_imag.values())
     m.sent_power = Expression(expr=quicksum(entry**2 for entry in entries), doc="tr Q")
-    if layout.basis == FULL:
+    if structure.basis == FULL:
         _declare_entries(m, rows)
 
 

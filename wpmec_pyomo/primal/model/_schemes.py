@@ -10,17 +10,40 @@ from pyomo.core.base.transformation import (
 )
 
 from wpmec_pyomo.physics._schemes import BENCHMARKS, Scheme, scheme_named
-from wpmec_pyomo.primal.model._fixings import fixings, impose, is_fixed_at, overlap, switched_off
-from wpmec_pyomo.primal.model._origin import follow_data, origin_of, resize
+from wpmec_pyomo.primal.model._data import fixings, impose, is_fixed_at, overlap, switched_off
+from wpmec_pyomo.primal.model._state import state_of, sync_with_parameters, update_scaling
+
+_DOCSTRING = """{summary}.
+
+`apply_to(model)` works in place, and `create_using(model)` on a copy. The fixed values follow the
+model's parameters. An earlier benchmark that fixes the same things is replaced.
+
+Parameters
+----------
+model : pyomo.environ.ConcreteModel
+    A model from `build_model`, or an instance of `abstract_model`, in either formulation.
+reverse : ReverseTransformationToken, optional
+    What an earlier `apply_to` returned for this very model. That call is then undone.
+
+Returns
+-------
+ReverseTransformationToken or None
+    `apply_to` returns the token that undoes it, or None when it undoes.
+
+Raises
+------
+ValueError
+    If the model is not one of this package's.
+"""
 
 
-class _Benchmark(Transformation):
-    """`apply_to` returns a token, and `apply_to(model, reverse=token)` undoes it."""
+class _SchemeTransformation(Transformation):
+    """The base of the benchmarks' transformations, each of which gets `_DOCSTRING`."""
 
     scheme: Scheme
 
     def _apply_to(self, model: Any, reverse: Any = None) -> Any:
-        follow_data(model)
+        sync_with_parameters(model)
         if reverse is None:
             return ReverseTransformationToken(type(self), model, None, _apply(model, self.scheme))
         reverse.check_token_valid(type(self), model, None)
@@ -29,59 +52,62 @@ class _Benchmark(Transformation):
 
 
 def _apply(model: Any, scheme: Scheme) -> dict[str, Any]:
-    """It takes the place of any benchmark that fixes the same thing. Returns what `_undo` needs."""
-    origin = origin_of(model)
-    ousted = [name for name in origin.applied if overlap(scheme_named(name), scheme)]
-    theirs = {id(v) for v, number in _fixings(model, *ousted) if is_fixed_at(v, number)}
-    touched = [variable for variable, _ in _fixings(model, *ousted, scheme.name)]
+    """Impose the scheme in place of any that fixes the same thing. Returns `_undo`'s arguments."""
+    state = state_of(model)
+    replaced = [name for name in state.applied if overlap(scheme_named(name), scheme)]
+    fixed_by_replaced = {
+        id(v) for v, number in _fixings(model, *replaced) if is_fixed_at(v, number)
+    }
+    touched = [variable for variable, _ in _fixings(model, *replaced, scheme.name)]
     record: dict[str, Any] = {
-        "ousted": ousted,
-        "scenario": origin.scenario,
-        "variables": [(v, v.value, v.fixed, id(v) in theirs) for v in touched],
+        "replaced": replaced,
+        "scenario": state.scenario,
+        "variables": [(v, v.value, v.fixed, id(v) in fixed_by_replaced) for v in touched],
         "relations": [(part, part.active) for part in switched_off(model, scheme)],
         "start": [(v, v.value) for v in model.component_data_objects(Var) if not v.fixed],
     }
-    for variable, _, _, was_the_schemes in record["variables"]:
-        variable.fixed &= not was_the_schemes
-    origin.applied = (*(name for name in origin.applied if name not in ousted), scheme.name)
-    impose(model, origin.batch(scheme.name))
-    resize(model)
+    for variable, _, _, fixed_by_scheme in record["variables"]:
+        variable.fixed &= not fixed_by_scheme
+    state.applied = (*(name for name in state.applied if name not in replaced), scheme.name)
+    impose(model, state.batch(scheme.name))
+    update_scaling(model)
     return record
 
 
 def _undo(
     model: Any,
     scheme: Scheme,
-    ousted: list[str],
+    replaced: list[str],
     scenario: Any,
     variables: list[tuple[Any, float, bool, bool]],
     relations: list[tuple[Any, bool]],
     start: list[tuple[Any, float]],
 ) -> None:
-    origin = origin_of(model)
-    origin.applied = (*(n for n in origin.applied if not overlap(scheme_named(n), scheme)), *ousted)
-    current = {id(variable): number for variable, number in _fixings(model, *ousted)}
-    for variable, number, fixed, was_the_schemes in variables:
-        variable.set_value(current[id(variable)] if was_the_schemes else number, True)
+    state = state_of(model)
+    state.applied = (*(n for n in state.applied if not overlap(scheme_named(n), scheme)), *replaced)
+    current = {id(variable): number for variable, number in _fixings(model, *replaced)}
+    for variable, number, fixed, fixed_by_scheme in variables:
+        variable.set_value(current[id(variable)] if fixed_by_scheme else number, True)
         variable.fixed = fixed
     for part, active in relations:
         part.activate() if active else part.deactivate()
-    resize(model)
-    for variable, number in start if scenario is origin.scenario else ():
+    update_scaling(model)
+    for variable, number in start if scenario is state.scenario else ():
         if not variable.fixed:
             variable.set_value(number, skip_validation=True)
 
 
 def _fixings(model: Any, *names: str) -> list[tuple[Any, float]]:
-    return [pair for name in names for pair in fixings(model, origin_of(model).batch(name))]
+    return [pair for name in names for pair in fixings(model, state_of(model).batch(name))]
 
 
 def _register(scheme: Scheme) -> None:
     fields = {"beams": scheme.beams, "loads": scheme.idle, "slots": scheme.slots}
     things = [thing for thing, fixed in fields.items() if fixed]
     name = scheme.name.replace("-", "_")
-    kind = type(name.title().replace("_", ""), (_Benchmark,), {"scheme": scheme})
     doc = f"Fix the {' and '.join(things)} as the benchmark {scheme.name} does"
+    members = {"scheme": scheme, "__doc__": _DOCSTRING.format(summary=doc)}
+    kind = type(name.title().replace("_", ""), (_SchemeTransformation,), members)
     TransformationFactory.register(f"wpmec.{name}", doc=doc)(kind)
 
 

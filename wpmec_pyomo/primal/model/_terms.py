@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from wpmec_pyomo.primal.model._data import COMPUTE, OFFLOAD
+from wpmec_pyomo.primal.model._data import COMPUTE_SLOT, OFFLOAD_SLOT
 
 LN2 = math.log(2)
 
 
 def sender(k: int, i: int) -> int:
-    return 0 if i == OFFLOAD else k
+    return 0 if i == OFFLOAD_SLOT else k
 
 
 def has(m: Any, name: str, index: Any) -> bool:
@@ -23,7 +23,7 @@ def cpu_cost(m: Any, k: int) -> Any:
 
 
 def cpu_time(m: Any, k: int) -> Any:
-    return m.slot[k, COMPUTE] if k else m.block_duration
+    return m.slot[k, COMPUTE_SLOT] if k else m.block_duration
 
 
 def send_time(m: Any, k: int, i: int) -> Any:
@@ -33,13 +33,13 @@ def send_time(m: Any, k: int, i: int) -> Any:
 
 def noise(m: Any, k: int, i: int) -> Any:
     """n = Γσ²/h: the receiver's noise, as watts at the sender."""
-    watts = m.noise_power[k if i == OFFLOAD else 0] / m.link_gain[k]
+    watts = m.noise_power[k if i == OFFLOAD_SLOT else 0] / m.link_gain[k]
     return m.snr_gap * watts if has(m, "snr_gap", None) else watts
 
 
 def nats(m: Any, k: int, i: int) -> Any:
     """What a link carries, in nats for each hertz: 2^(ℓ/tB) is e^(nats/t)."""
-    bits = m.bits[k] if i == OFFLOAD else m.result_ratio * m.bits[k]
+    bits = m.bits[k] if i == OFFLOAD_SLOT else m.result_ratio * m.bits[k]
     return LN2 * bits / m.bandwidth
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from wpmec_pyomo.physics._allocation import Points
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.primal.model._data import Layout
-from wpmec_pyomo.primal.model._origin import FORMULATIONS
+from wpmec_pyomo.primal.model._data import ModelStructure
+from wpmec_pyomo.primal.model._state import FORMULATIONS
 from wpmec_pyomo.proof._outcomes import Prices
 from wpmec_pyomo.proof._scoring import Given, score
 from wpmec_pyomo.scenario._values import Array
@@ -18,7 +18,7 @@ _NOISE = 1e-8
 
 
 def load_answer(model: Any, answer: Answer) -> None:
-    """Whatever point a solver ended on, without the bookkeeping of Pyomo's results."""
+    """Load the point that a solver ended on, without the overhead of Pyomo's results."""
     for variable, entry in answer.values:
         variable.set_value(entry["Value"], skip_validation=True)
     model.dual.update(answer.duals)
@@ -30,15 +30,15 @@ def read_loads(model: Any) -> tuple[Array, Array]:
     return bits, slots.reshape(1, len(model.helpers), 3)
 
 
-def read_points(model: Any, formulation: str, layout: Layout, batch: Batch) -> Points:
+def read_points(model: Any, formulation: str, structure: ModelStructure, batch: Batch) -> Points:
     if batch.scheme.beams:
         return Points(*read_loads(model), batch.fixed_factor)
-    factor = layout.on_antennas(batch, FORMULATIONS[formulation].read_factor(model))
+    factor = structure.on_antennas(batch, FORMULATIONS[formulation].read_factor(model))
     return Points(*read_loads(model), factor[None])
 
 
 def read_duals(model: Any, name: str, indices: Any) -> Array:
-    """Those of an indexed constraint, with NaN where there is none."""
+    """The duals of an indexed constraint, with NaN where there is none."""
     duals, rows = getattr(model, "dual", {}), getattr(model, name, {})
     return np.array([duals.get(rows[k], np.nan) if k in rows else np.nan for k in indices], float)
 

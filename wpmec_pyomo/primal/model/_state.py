@@ -1,4 +1,4 @@
-"""What a model remembers of its making, and how it follows its parameters and schemes."""
+"""What a built model stores beside its components, and how that follows its parameters."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,13 +9,18 @@ from pyomo.core.base.block import BlockData
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import BENCHMARKS, JOINT, PAPER_SCHEMES, Scheme, scheme_named
 from wpmec_pyomo.primal.model import _conic, _nlp
-from wpmec_pyomo.primal.model._data import KEYS, Layout, changed_data
-from wpmec_pyomo.primal.model._fixings import fixings, is_fixed_at, is_imposed, overlap
-from wpmec_pyomo.primal.model._ledger import Ledger, is_attached
-from wpmec_pyomo.primal.model._scaling import state_sizes
-from wpmec_pyomo.primal.model._sizes import Sizes
-from wpmec_pyomo.primal.model._start import set_start
+from wpmec_pyomo.primal.model._data import (
+    ModelStructure,
+    changed_data,
+    fixings,
+    is_fixed_at,
+    is_imposed,
+    overlap,
+)
+from wpmec_pyomo.primal.model._scaling import TypicalSizes, set_scaling, set_start
+from wpmec_pyomo.primal.model._snapshot import ModelSnapshot, is_attached
 from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._keys import MODEL_PARAMETERS
 from wpmec_pyomo.scenario._scenario import Scenario
 
 CONIC, NLP = "conic", "nlp"
@@ -25,18 +30,19 @@ _SHORTEST_SLOT = 1e-3
 
 
 @dataclass
-class Origin:
-    """Clones get a copy."""
+class ModelState:
+    """Stored on the model as `_wpmec`, so that clones and pickles get a copy."""
 
     scenario: Scenario
-    layout: Layout
+    structure: ModelStructure
     formulation: str
     parts: dict[str, Any]
     """The components as they were declared, by their local names."""
     applied: tuple[str, ...] = ()
     """The benchmarks that transformations have imposed."""
-    as_built: Ledger | None = None
-    as_solved: Ledger | None = None
+    as_built: ModelSnapshot | None = None
+    as_solved: ModelSnapshot | None = None
+    """The model when a solver last loaded an answer into it."""
     _batch: Batch | None = field(default=None, repr=False)
     lengths: dict[str, int] = field(init=False)
     """Of the sets, parameters and variables, without which the model cannot be read."""
@@ -46,7 +52,7 @@ class Origin:
         self.lengths = {name: len(part) for name, part in needed}
 
     def batch(self, scheme: str = JOINT) -> Batch:
-        """The latest is kept, since its tables are dear."""
+        """The scenario's tables under a scheme. The latest are cached, being slow to compute."""
         if self._batch is None:
             self._batch = Batch.of(self.scenario, scheme=scheme)
         elif self._batch.scheme.name != scheme:
@@ -54,8 +60,8 @@ class Origin:
         return self._batch
 
 
-def origin_of(model: Any) -> Origin:
-    if not isinstance(origin := getattr(model, "_wpmec", None), Origin):
+def state_of(model: Any) -> ModelState:
+    if not isinstance(state := getattr(model, "_wpmec", None), ModelState):
         blocks = model.block_data_objects() if isinstance(model, BlockData) else ()
         inner = next((block for block in blocks if hasattr(block, "_wpmec")), None)
         hint = "" if inner is None else f", but its block {inner.name} is"
@@ -65,7 +71,7 @@ def origin_of(model: Any) -> Origin:
             "core.scale_model has taken this model out of SI units. Use the model that it was "
             "made from, with that transformation's propagate_solution"
         )
-    return origin
+    return state
 
 
 def declare_suffixes(model: Any, formulation: str) -> None:
@@ -76,7 +82,7 @@ def declare_suffixes(model: Any, formulation: str) -> None:
         model.typical_point = Suffix()
 
 
-def finished_parts(model: Any) -> dict[str, Any]:
+def collect_components(model: Any) -> dict[str, Any]:
     """The components by name. They drop their rules, which hold this model and do not pickle."""
     declared = {**model.component_map(), **model.laws.component_map()}
     parts = {name: part for name, part in declared.items() if part.is_constructed()}
@@ -88,37 +94,37 @@ def finished_parts(model: Any) -> dict[str, Any]:
 
 def scheme_of(model: Any) -> str:
     """The benchmarks that still hold. The paper's two also count when they are fixed by hand."""
-    origin = origin_of(model)
+    state = state_of(model)
     held: list[Scheme] = []
     by_hand = [b.name for b in BENCHMARKS if b.name in PAPER_SCHEMES and len(model.helpers)]
-    for benchmark in map(scheme_named, (*origin.applied, *by_hand)):
+    for benchmark in map(scheme_named, (*state.applied, *by_hand)):
         is_free = not any(overlap(benchmark, other) for other in held)
-        if is_free and is_imposed(model, replace(origin.batch(), scheme=benchmark)):
+        if is_free and is_imposed(model, replace(state.batch(), scheme=benchmark)):
             held.append(benchmark)
     return scheme_named("+".join(benchmark.name for benchmark in held) or JOINT).name
 
 
-def resize(model: Any, is_new: bool = False) -> None:
-    """State the sizes, and an NLP's start, for the model's present data and scheme."""
-    origin = origin_of(model)
-    sizes = Sizes.estimate(origin.batch(scheme_of(model)), _SHORTEST_SLOT)
-    state_sizes(origin.parts, sizes)
-    if is_new or origin.formulation == NLP:
-        set_start(origin.parts, origin.layout, sizes)
+def update_scaling(model: Any, is_new: bool = False) -> None:
+    """Set the scaling, and an NLP's starting point, for the model's present data and scheme."""
+    state = state_of(model)
+    sizes = TypicalSizes.estimate(state.batch(scheme_of(model)), _SHORTEST_SLOT)
+    set_scaling(state.parts, sizes)
+    if is_new or state.formulation == NLP:
+        set_start(state.parts, state.structure, sizes)
 
 
 def on_new_value(model: Any, *_: Any) -> bool:
     """Pyomo's `validate` rule for each parameter. If it raises, the old value comes back."""
     if hasattr(model, "_wpmec"):
-        follow_data(model)
+        sync_with_parameters(model)
     return True
 
 
-def follow_data(model: Any) -> None:
+def sync_with_parameters(model: Any) -> None:
     """Make the scenario, a scheme's fixed values, the sizes and the start agree with the data."""
-    origin = origin_of(model)
-    for name, length in origin.lengths.items():
-        if not is_attached(part := origin.parts[name]) or len(part) != length:
+    state = state_of(model)
+    for name, length in state.lengths.items():
+        if not is_attached(part := state.parts[name]) or len(part) != length:
             step = {Param: "give it a new value", Var: "fix it"}.get(
                 part.ctype, "build a new model"
             )
@@ -126,26 +132,28 @@ def follow_data(model: Any) -> None:
                 f"{name}: the model needs this component, which was deleted, cleared or "
                 f"replaced; {step} instead"
             )
-    if not (changes := changed_data(origin.parts, origin.scenario)):
+    if not (changes := changed_data(state.parts, state.scenario)):
         return
-    scenario = origin.scenario.replace(**changes)
+    scenario = state.scenario.replace(**changes)
     batch = Batch.of(scenario)
-    if cause := _change_of_layout(scenario, origin.layout, Layout.of(batch)):
-        keys = ", ".join(key if key in KEYS else "link_gain" for key in changes)
+    if cause := _change_of_structure(scenario, state.structure, ModelStructure.of(batch)):
+        keys = ", ".join(key if key in MODEL_PARAMETERS else "link_gain" for key in changes)
         raise ScenarioError(
             f"{keys}: with this value {cause}, which changes what the model has to declare; "
             "build a new model from scenario.replace(...)"
         )
-    for scheme in map(scheme_named, origin.applied):
-        old, new = (fixings(model, replace(b, scheme=scheme)) for b in (origin.batch(), batch))
+    for scheme in map(scheme_named, state.applied):
+        old, new = (fixings(model, replace(b, scheme=scheme)) for b in (state.batch(), batch))
         for (variable, before), (_, now) in zip(old, new, strict=True):
             if is_fixed_at(variable, before):
                 variable.set_value(now, skip_validation=True)
-    origin.scenario, origin._batch = scenario, batch
-    resize(model)
+    state.scenario, state._batch = scenario, batch
+    update_scaling(model)
 
 
-def _change_of_layout(scenario: Scenario, old: Layout, new: Layout) -> str | None:
+def _change_of_structure(
+    scenario: Scenario, old: ModelStructure, new: ModelStructure
+) -> str | None:
     if old.powered != new.powered:
         return f"the transmitter is switched {'on' if new.powered else 'off'}"
     if old.replies != new.replies:

@@ -1,4 +1,4 @@
-"""A record of what a model says at one moment, to tell later what has been edited."""
+"""A record of a model's components at one moment, to tell later what has been edited."""
 
 from collections.abc import Callable, Iterable
 from operator import is_
@@ -21,7 +21,7 @@ from wpmec_pyomo.cones import Cone
 from wpmec_pyomo.cones._guard import ConeGuard
 
 RELATIONS = (Constraint, Objective, Cone, SOSConstraint, LogicalConstraint)
-_STATEMENTS: dict[type, Callable[[Any], tuple[Any, ...]]] = {
+_DEFINITIONS: dict[type, Callable[[Any], tuple[Any, ...]]] = {
     Var: lambda part: (part.domain, *part.bounds, part.fixed, part.value if part.fixed else None),
     Param: lambda part: (part(exception=False),),
     Expression: lambda part: (part.expr,),
@@ -31,19 +31,20 @@ _STATEMENTS: dict[type, Callable[[Any], tuple[Any, ...]]] = {
     Cone: lambda part: part._terms,
     SOSConstraint: lambda part: (part.level, *part.get_variables()),
 }
-_BEFORE_FIXING = 3  # The entries of a variable's statement that fixing it leaves alone.
+_BEFORE_FIXING = 3  # The entries of a variable's definition that fixing it leaves alone.
 
 
-class Ledger:
-    """Pyomo never edits an expression in place, so an unedited one is the very same object.
+class ModelSnapshot:
+    """The expression, bounds or value of each active member of a model's components.
 
+    Pyomo never edits an expression in place, so an unedited one is the very same object.
     Each member is kept with its component. Members stay in suffixes after their component is
     deleted, and Pyomo can copy them only while it lives.
     """
 
     def __init__(self, model: Any) -> None:
         self.entries: list[tuple[Any, Any, tuple[Any, ...]]] = []
-        for component in model.component_objects(tuple(_STATEMENTS), active=True):
+        for component in model.component_objects(tuple(_DEFINITIONS), active=True):
             kind = component.ctype
             is_constant = kind is Param and not component.mutable
             if type(component) is ConeGuard or is_constant or not component.is_constructed():
@@ -51,21 +52,21 @@ class Ledger:
             members = component.sparse_values() if kind is Param else component.values()
             if kind in RELATIONS:
                 members = [part for part in members if part.active]
-            statement = _STATEMENTS[kind]
-            self.entries += [(part, component, statement(part)) for part in members]
+            definition = _DEFINITIONS[kind]
+            self.entries += [(part, component, definition(part)) for part in members]
 
     def differences(
-        self, later: "Ledger", with_parameters: bool, may_be_fixed: Iterable[Any] = ()
+        self, later: "ModelSnapshot", with_parameters: bool, may_be_fixed: Iterable[Any] = ()
     ) -> tuple[list[Any], ...]:
         """The components that have since been added, edited, and removed or switched off."""
         lengths = dict.fromkeys(map(id, may_be_fixed), _BEFORE_FIXING)
         before = {id(entry[0]): entry for entry in self.entries}
         now = {id(entry[0]): entry for entry in later.entries}
         added, edited, removed = [], [], []
-        for key, (part, _, statement) in now.items():
+        for key, (part, _, definition) in now.items():
             if (entry := before.pop(key, None)) is None:
                 added.append(part)
-            elif not _same(entry[2][: (end := lengths.get(key))], statement[:end]):
+            elif not _same(entry[2][: (end := lengths.get(key))], definition[:end]):
                 edited.append(part)
         for part, component, _ in before.values():
             removed.append(component if part.parent_component() is None else part)

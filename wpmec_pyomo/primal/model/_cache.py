@@ -1,0 +1,88 @@
+"""The models that the package solves for itself, which are cached and loaded with other data.
+
+Declaring a small model takes longer than solving it. Loading overwrites every number that a
+solver reads, so no answer depends on what a model held before.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo.core import ConcreteModel
+
+from wpmec_pyomo.physics._allocation import Points
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.primal.model._conic import choose_laws, declare_series
+from wpmec_pyomo.primal.model._data import ModelStructure, declare_data, impose, store_data
+from wpmec_pyomo.primal.model._maths import declare_problem
+from wpmec_pyomo.primal.model._scaling import TypicalSizes, set_scaling, set_start
+from wpmec_pyomo.primal.model._state import (
+    CONIC,
+    FORMULATIONS,
+    collect_components,
+    declare_suffixes,
+)
+from wpmec_pyomo.primal.model._values import read_points
+from wpmec_pyomo.scenario._scenario import Scenario
+
+_MAX_CACHED, _MAX_CACHED_NODES = 8, 32
+# A model is out of the cache while it is in use, so no two threads share one.
+_CACHE: dict[Any, "ReusableModel"] = {}
+
+
+class ReusableModel:
+    """A model that can be loaded with any scenario of its structure."""
+
+    def __init__(
+        self, formulation: str, structure: ModelStructure, scenario: Scenario, batch: Batch
+    ) -> None:
+        self.formulation, self.structure, self.batch = formulation, structure, batch
+        model = self.model = ConcreteModel("wpmec")
+        declare_data(model, scenario, structure)
+        declare_problem(model, structure, FORMULATIONS[formulation], structure.channels(batch))
+        if formulation == CONIC:
+            declare_series(model)
+        declare_suffixes(model, formulation)
+        self.parts = collect_components(model)
+        impose(model, batch)
+
+    def load(self, scenario: Scenario, batch: Batch) -> None:
+        """Another scenario of the same structure, under the same scheme."""
+        model, self.batch = self.model, batch
+        store_data(self.parts, scenario)
+        beamed_at = FORMULATIONS[self.formulation].beamed_at
+        for k, channel in enumerate(() if batch.scheme.beams else self.structure.channels(batch)):
+            model.reception[k].set_value(model.received[k] == beamed_at(model, channel))
+        impose(model, batch)
+
+    def prepare(self, sizes: TypicalSizes, series_below: float) -> Any:
+        """The model, ready to solve. A conic link with a lower exponent uses the series."""
+        self.model.dual.clear()
+        if self.formulation == CONIC:
+            weak = sizes.exponents < series_below
+            choose_laws(self.model, weak, sizes.exponents)
+            set_scaling(self.parts, sizes, weak)
+        else:
+            set_scaling(self.parts, sizes)
+            set_start(self.parts, self.structure, sizes)
+        return self.model
+
+    def points(self) -> Points:
+        return read_points(self.model, self.formulation, self.structure, self.batch)
+
+
+@contextmanager
+def cached_model(
+    formulation: str, structure: ModelStructure, scenario: Scenario, batch: Batch
+) -> Iterator[ReusableModel]:
+    """A model loaded with this scenario, for one caller at a time. Nothing may be added to it."""
+    key = formulation, structure, batch.scheme.name
+    if (reusable := _CACHE.pop(key, None)) is None:
+        reusable = ReusableModel(formulation, structure, scenario, batch)
+    else:
+        reusable.load(scenario, batch)
+    yield reusable
+    if max(len(structure.harvesters), scenario.antennas) <= _MAX_CACHED_NODES:
+        _CACHE[key] = reusable
+        for oldest in list(_CACHE)[:-_MAX_CACHED]:
+            _CACHE.pop(oldest, None)
