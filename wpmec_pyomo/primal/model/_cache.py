@@ -50,9 +50,10 @@ class ReusableModel:
         """Another scenario of the same structure, under the same scheme."""
         model, self.batch = self.model, batch
         store_data(self.parts, scenario)
-        beamed_at = FORMULATIONS[self.formulation].beamed_at
-        for k, channel in enumerate(() if batch.scheme.beams else self.structure.channels(batch)):
-            model.reception[k].set_value(model.received[k] == beamed_at(model, channel))
+        if not batch.scheme.beams:
+            beamed = FORMULATIONS[self.formulation].beamed_at(model, self.structure.channels(batch))
+            for k, watts in enumerate(beamed):
+                model.reception[k].set_value(model.received[k] == watts)
         impose(model, batch)
 
     def prepare(self, sizes: TypicalSizes, series_below: float) -> Any:

@@ -64,10 +64,11 @@ def declare_sending(m: Any) -> None:
         return nats(m, k, i), t, t + laws.radio_energy[k, i] / noise(m, k, i)
 
 
-def beamed_at(m: Any, channel: Array) -> Any:
-    """gᴴQg."""
-    terms = zip(received_weights(channel[None])[0].tolist(), _entries(m), strict=True)
-    return LinearExpression([MonomialTermExpression(term) for term in terms if term[0]])
+def beamed_at(m: Any, channels: Array) -> list[Any]:
+    """gᴴQg for each channel g."""
+    entries = _entries(m)
+    sums = (zip(weights, entries, strict=True) for weights in received_weights(channels).tolist())
+    return [LinearExpression([MonomialTermExpression(t) for t in terms if t[0]]) for terms in sums]
 
 
 def read_factor(m: Any) -> Array:

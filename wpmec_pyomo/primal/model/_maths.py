@@ -34,10 +34,11 @@ def declare_transmitter(
 ) -> None:
     formulation.declare_covariance(m, structure)
     m.received = Var(m.nodes, initialize=0.0, doc="Watts of radio power that arrive at a node")
+    beamed = formulation.beamed_at(m, channels)
 
     @m.Constraint(m.nodes, doc="A node receives g^H Q g")
     def reception(m: Any, k: int) -> Any:
-        return m.received[k] == formulation.beamed_at(m, channels[k])
+        return m.received[k] == beamed[k]
 
     @m.Constraint(doc="tr Q <= P")
     def power_budget(m: Any) -> Any:

@@ -100,10 +100,15 @@ def declare_sending(m: Any) -> None:
         return noise(m, k, i) * (nats(m, k, i) + send_time(m, k, i) * (growth - x))
 
 
-def beamed_at(m: Any, channel: Array) -> Any:
-    """gᴴQg = ‖Vᴴg‖²."""
+def beamed_at(m: Any, channels: Array) -> list[Any]:
+    """gᴴQg = ‖Vᴴg‖² for each channel g."""
+    entries = _entries(m)
+    return [_squared_norm(entries, channel) for channel in channels]
+
+
+def _squared_norm(entries: list[tuple[int, int, Any, Any]], channel: Array) -> Any:
     amplitudes: dict[int, list[Any]] = {}
-    for i, c, real, imag in _entries(m):
+    for i, c, real, imag in entries:
         if g := complex(channel[i - 1]):
             parts = (g.real * real + g.imag * imag, g.real * imag - g.imag * real)
             amplitudes.setdefault(c, []).append(parts)

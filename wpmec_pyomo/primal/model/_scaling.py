@@ -83,7 +83,7 @@ class TypicalSizes:
 
     @cached_property
     def stages(self) -> Array:
-        """The table of laws. LinearColumn 0 is only there to number the others from 1."""
+        """The table of stages. Column 0 is only there to number the others from 1."""
         return self.problem.stages[:, [0, 0, 1, 2]]
 
     @cached_property

@@ -1,6 +1,7 @@
 """A record of a model's components at one moment, to tell later what has been edited."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from operator import is_
 from typing import Any
 
@@ -43,37 +44,48 @@ class ModelSnapshot:
     """
 
     def __init__(self, model: Any) -> None:
-        self.entries: list[tuple[Any, Any, tuple[Any, ...]]] = []
+        self.members: list[Any] = []
+        self.components: list[Any] = []
+        self.definitions: list[tuple[Any, ...]] = []
         for component in model.component_objects(tuple(_DEFINITIONS), active=True):
             kind = component.ctype
             is_constant = kind is Param and not component.mutable
             if type(component) is ConeGuard or is_constant or not component.is_constructed():
                 continue
-            members = component.sparse_values() if kind is Param else component.values()
+            # The members that exist. `values()` would walk the index set, which is slow.
+            members = component._data.values()
             if kind in RELATIONS:
                 members = [part for part in members if part.active]
-            definition = _DEFINITIONS[kind]
-            self.entries += [(part, component, definition(part)) for part in members]
+            self.members += members
+            self.components += [component] * len(members)
+            self.definitions += map(_DEFINITIONS[kind], members)
 
     def differences(
         self, later: "ModelSnapshot", with_parameters: bool, may_be_fixed: Iterable[Any] = ()
     ) -> tuple[list[Any], ...]:
         """The components that have since been added, edited, and removed or switched off."""
+        if _identical(self._flattened(), later._flattened()):
+            return [], [], []
         lengths = dict.fromkeys(map(id, may_be_fixed), _BEFORE_FIXING)
-        before = {id(entry[0]): entry for entry in self.entries}
-        now = {id(entry[0]): entry for entry in later.entries}
+        before = {id(part): n for n, part in enumerate(self.members)}
+        now = {id(part): n for n, part in enumerate(later.members)}
         added, edited, removed = [], [], []
-        for key, (part, _, definition) in now.items():
-            if (entry := before.pop(key, None)) is None:
-                added.append(part)
-            elif not _same(entry[2][: (end := lengths.get(key))], definition[:end]):
-                edited.append(part)
-        for part, component, _ in before.values():
-            removed.append(component if part.parent_component() is None else part)
+        for key, new in now.items():
+            end = lengths.get(key)
+            if (old := before.pop(key, None)) is None:
+                added.append(later.members[new])
+            elif not _same(self.definitions[old][:end], later.definitions[new][:end]):
+                edited.append(later.members[new])
+        for old in before.values():
+            is_orphan = self.members[old].parent_component() is None
+            removed.append((self.components if is_orphan else self.members)[old])
         return tuple(
             [part for part in parts if with_parameters or part.ctype is not Param]
             for parts in (added, edited, removed)
         )
+
+    def _flattened(self) -> list[Any]:
+        return [*self.members, *chain.from_iterable(self.definitions)]
 
 
 def is_attached(part: Any) -> bool:
@@ -99,10 +111,12 @@ def name_of(part: Any) -> str:
         return getattr(part.parent_component(), "local_name", "a deleted component")
 
 
-def _same(before: tuple[Any, ...], now: tuple[Any, ...]) -> bool:
-    if len(before) != len(now):
-        return False
-    return all(map(is_, before, now)) or all(
+def _identical(before: Sequence[Any], now: Sequence[Any]) -> bool:
+    return len(before) == len(now) and all(map(is_, before, now))
+
+
+def _same(before: Sequence[Any], now: Sequence[Any]) -> bool:
+    return len(before) == len(now) and all(
         a is b or (type(a) in native_types and type(b) in native_types and a == b)
         for a, b in zip(before, now, strict=True)
     )

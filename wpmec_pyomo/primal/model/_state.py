@@ -107,7 +107,9 @@ def scheme_of(model: Any) -> str:
 def update_scaling(model: Any, is_new: bool = False) -> None:
     """Set the scaling, and an NLP's starting point, for the model's present data and scheme."""
     state = state_of(model)
-    sizes = TypicalSizes.estimate(state.batch(scheme_of(model)), _SHORTEST_SLOT)
+    sizes = TypicalSizes.estimate(
+        state.batch(JOINT if is_new else scheme_of(model)), _SHORTEST_SLOT
+    )
     set_scaling(state.parts, sizes)
     if is_new or state.formulation == NLP:
         set_start(state.parts, state.structure, sizes)
@@ -115,7 +117,7 @@ def update_scaling(model: Any, is_new: bool = False) -> None:
 
 def on_new_value(model: Any, *_: Any) -> bool:
     """Pyomo's `validate` rule for each parameter. If it raises, the old value comes back."""
-    if hasattr(model, "_wpmec"):
+    if "_wpmec" in vars(model):
         sync_with_parameters(model)
     return True
 
@@ -125,12 +127,10 @@ def sync_with_parameters(model: Any) -> None:
     state = state_of(model)
     for name, length in state.lengths.items():
         if not is_attached(part := state.parts[name]) or len(part) != length:
-            step = {Param: "give it a new value", Var: "fix it"}.get(
-                part.ctype, "build a new model"
-            )
+            steps = {Param: "give it a new value", Var: "fix it", Set: "build a new model"}
             raise ScenarioError(
                 f"{name}: the model needs this component, which was deleted, cleared or "
-                f"replaced; {step} instead"
+                f"replaced; {steps[part.ctype]} instead"
             )
     if not (changes := changed_data(state.parts, state.scenario)):
         return
