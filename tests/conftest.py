@@ -7,7 +7,7 @@ from hypothesis import settings
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.cli import main
-from wpmec_pyomo.dual._fast import load_kernel
+from wpmec_pyomo.dual._fast import compile_kernels
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -67,7 +67,7 @@ def note_the_tests_that_call_ipopt(pytestconfig):
 def pytest_sessionstart(session):
     """Compile the dual solver once, before the workers would each do it."""
     if not hasattr(session.config, "workerinput"):
-        load_kernel()
+        compile_kernels()
 
 
 @pytest.fixture(scope="session")

@@ -11,38 +11,34 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from wpmec_pyomo.files._results import load_allocation, load_solution, save_solution
     from wpmec_pyomo.files._scenarios import draw_scenarios, load_scenario
-    from wpmec_pyomo.methods._arrays import ArraySolution, solve_arrays
     from wpmec_pyomo.methods._check import ArrayScore, Score, check, check_arrays
-    from wpmec_pyomo.methods._solve import solve, solve_many
+    from wpmec_pyomo.methods._solve import ArraySolution, solve, solve_arrays, solve_many
     from wpmec_pyomo.methods._tasks import TaskSolution, meet_task
     from wpmec_pyomo.physics._allocation import Allocation
     from wpmec_pyomo.primal.changes._reading import read_solution
-    from wpmec_pyomo.primal.model._abstract import abstract_model
-    from wpmec_pyomo.primal.model._build import build_model
+    from wpmec_pyomo.primal.model._build import abstract_model, build_model
     from wpmec_pyomo.proof._certificate import Certificate, certify
     from wpmec_pyomo.results._solution import Solution
     from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError
     from wpmec_pyomo.scenario._scenario import Scenario
-    from wpmec_pyomo.studies.comparisons._compare import Comparison, compare
+    from wpmec_pyomo.studies._comparisons import Comparison, compare
     from wpmec_pyomo.studies.sweeps._sweep import figures, sweep
     from wpmec_pyomo.studies.sweeps._tables import Sweep, load_sweep
 
 _HOMES = {
     "files._results": ("load_allocation", "load_solution", "save_solution"),
     "files._scenarios": ("draw_scenarios", "load_scenario"),
-    "methods._arrays": ("ArraySolution", "solve_arrays"),
     "methods._check": ("ArrayScore", "Score", "check", "check_arrays"),
-    "methods._solve": ("solve", "solve_many"),
+    "methods._solve": ("ArraySolution", "solve", "solve_arrays", "solve_many"),
     "methods._tasks": ("TaskSolution", "meet_task"),
-    "primal.model._abstract": ("abstract_model",),
-    "primal.model._build": ("build_model",),
+    "primal.model._build": ("abstract_model", "build_model"),
     "primal.changes._reading": ("read_solution",),
     "physics._allocation": ("Allocation",),
     "proof._certificate": ("Certificate", "certify"),
     "scenario._errors": ("ScenarioError", "TooLargeError"),
     "scenario._scenario": ("Scenario",),
     "results._solution": ("Solution",),
-    "studies.comparisons._compare": ("Comparison", "compare"),
+    "studies._comparisons": ("Comparison", "compare"),
     "studies.sweeps._sweep": ("figures", "sweep"),
     "studies.sweeps._tables": ("Sweep", "load_sweep"),
 }

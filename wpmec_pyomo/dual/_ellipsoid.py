@@ -6,32 +6,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from wpmec_pyomo._progress import report_iteration
 from wpmec_pyomo.backends._clarabel import VERSION
 from wpmec_pyomo.dual._lagrangian import Lagrangian
 from wpmec_pyomo.dual._recovery import recover
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.proof._outcomes import Prices
-from wpmec_pyomo.results._progress import report_progress
-from wpmec_pyomo.results._record import Run
+from wpmec_pyomo.proof._results import Results, Run
+from wpmec_pyomo.proof._tightening import no_answer, proved
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.results._verdict import no_points, settle, solutions
-from wpmec_pyomo.scenario._scenario import Scenario
-from wpmec_pyomo.scenario._values import Array
 
 # The recovery error can be the square root of the dual's, so the search may have to go far on.
 _ACCURACIES = (1e-9, 1e-12, 1e-14, 1e-16)
 
 
-class _Search:
+class _Ellipsoid:
     """The ellipsoid {centre + axes·u : ‖u‖ ≤ 1}, in multipliers scaled into the unit cube.
 
     Keeping the axes, not their square, keeps twice the digits.
     """
 
     def __init__(self, lagrangian: Lagrangian, settings: Settings) -> None:
-        self.lagrangian, unit = lagrangian, lagrangian.most_bits.sum()
-        price_units = unit / np.where(lagrangian.most_bits > 0, lagrangian.most_energy, np.inf)
+        self.lagrangian, unit = lagrangian, lagrangian.max_bits.sum()
+        price_units = unit / np.where(lagrangian.max_bits > 0, lagrangian.max_energy, np.inf)
         time_units = np.full(lagrangian.helpers, unit / lagrangian.duration)
         units = np.concatenate([price_units, time_units, [unit / lagrangian.power]])
         self.units = units[lagrangian.free]
@@ -61,7 +58,7 @@ class _Search:
                 if cut.value < self.value:
                     self.best, self.value = point, cut.value
                     self.history.append((self.steps, None, cut.value))
-                    report_progress(self.steps, 1 - floor / cut.value)
+                    report_iteration(self.steps, 1 - floor / cut.value)
                 if self.value - floor <= accuracies[0] * self.value:
                     yield f"dual within {accuracies.pop(0):g}"
                     if not accuracies:
@@ -80,28 +77,29 @@ class _Search:
         self.axes *= size / math.sqrt(size * size - 1)
 
 
-def solve(scenario: Scenario, settings: Settings) -> Solution:
-    start, batch = time.perf_counter(), Batch.of(scenario, scheme=settings.scheme)
-    best, run = settle(batch, no_points(batch), None, settings, top_up=False), Run("ellipsoid")
-    if batch.problem.nodes[0]["most_energy"] > 0:
-        lagrangian = Lagrangian(batch)
-        search = _Search(lagrangian, settings)
-        for word in search.stages([max(settings.tolerance / 30, _ACCURACIES[0]), *_ACCURACIES[1:]]):
-            run = run._replace(solver_status=word)
-            if search.best is None:
-                break
-            prices = Prices.of(lagrangian.split(search.best)[0])
-            outcome = settle(batch, recover(lagrangian, search.best), prices, settings)
-            best = min(outcome, best, key=lambda found: found.gap[0])
-            if best.certified(settings.tolerance)[0]:
-                break
-        size = len(search.units)
-        run = run._replace(
-            iterations=search.steps,
-            solver_details=f"recovery SDP by clarabel {VERSION}",
-            variables=size,
-            constraints=size + 1 + int(lagrangian.split(lagrangian.free)[1].sum()),
-            history=tuple(search.history),
-        )
-    run = run._replace(solve_seconds=time.perf_counter() - start)
-    return solutions([scenario], best, settings, [run])[0]
+def solve(batch: Batch, settings: Settings) -> Results:
+    start, tolerance = time.perf_counter(), settings.tolerance
+    best = proved(batch, no_answer(batch), tolerance, top_up=False)
+    if not batch.network.nodes[0]["max_energy"] > 0:
+        return best.with_run(Run("ellipsoid", solve_seconds=time.perf_counter() - start))
+    lagrangian = Lagrangian(batch)
+    ellipsoid = _Ellipsoid(lagrangian, settings)
+    for reason in ellipsoid.stages([max(tolerance / 30, _ACCURACIES[0]), *_ACCURACIES[1:]]):  # noqa: B007
+        if ellipsoid.best is None:
+            break
+        answer = recover(lagrangian, ellipsoid.best)
+        found = proved(batch, answer.with_prices(lagrangian.split(ellipsoid.best)[0]), tolerance)
+        best = min(found, best, key=lambda results: results.gap[0])
+        if best.certified(tolerance)[0]:
+            break
+    size = len(ellipsoid.units)
+    run = Run(
+        "ellipsoid",
+        solve_seconds=time.perf_counter() - start,
+        solver_status=reason,
+        solver_details=f"recovery SDP by clarabel {VERSION}",
+        variables=size,
+        constraints=size + 1 + int(lagrangian.split(lagrangian.free)[1].sum()),
+        history=tuple(ellipsoid.history),
+    )
+    return best.with_run(run, ellipsoid.steps)

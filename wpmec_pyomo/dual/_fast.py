@@ -1,164 +1,165 @@
-"""The method "dual": an interior-point method on the energy prices, for whole batches."""
+"""The method "dual": run the interior-point method over a batch, compiled unless the work is small."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from wpmec_pyomo.dual._kernel._entry import solve_draws
-from wpmec_pyomo.dual._kernel._path import Attempt
-from wpmec_pyomo.dual._kernel._watch import Watch
+from wpmec_pyomo._progress import report_iteration
+from wpmec_pyomo.dual._interior_point import MONITOR, Attempt, Memory, solve_draws
+from wpmec_pyomo.dual._newton import new_workspace
+from wpmec_pyomo.numerics._jit import Array, Kernel, clock, load
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._engine import Engine
-from wpmec_pyomo.physics._schemes import JOINT, scheme_named
-from wpmec_pyomo.proof._outcomes import Outcomes, with_fixed_beams
-from wpmec_pyomo.results._record import Run
+from wpmec_pyomo.proof._evaluation import EVALUATOR, new_scratch, with_fixed_beams
+from wpmec_pyomo.proof._results import Results, Run
+from wpmec_pyomo.proof._smooth_dual import new_smooth_dual
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.results._verdict import solutions
-from wpmec_pyomo.scenario._scenario import NUMBERS, Scenario
-from wpmec_pyomo.scenario._values import Array
 
-# (careful, iterations, misses). The first proves nearly everything.
+# (damped, iterations, misses). The first proves nearly everything.
 _ATTEMPTS = ((False, 50, 5), (True, 400, 40))
 # Multiplications in an iteration, for all the draws of a batch. It then takes well under a second.
 _WORK_PER_BATCH = 2**19
-_ENGINE = Engine(solve_draws)
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+# Routes that a process solves in the interpreter, at about 10 ms each, before it compiles.
+_PATIENCE = 200
+# Making the memory for a small solve takes about as long as the solve, so some is kept.
+_MOST_ROUTES_KEPT, _MOST_MEMORIES_KEPT = 64, 16
+_idle_memories: dict[Any, Memory] = {}
+_work_so_far = 0
 
 
-class Solved(NamedTuple):
-    outcomes: Outcomes
-    iterations: Array
-    history: Array
+def _batch_length(batch: Batch) -> int:
+    small, large = sorted(batch.channels.shape[1:])
+    return max(1, _WORK_PER_BATCH // (batch.nodes * large * (small + 4)))
 
 
-def batch_length(nodes: int, antennas: int) -> int:
-    return max(1, _WORK_PER_BATCH // (nodes * max(nodes, antennas) * (min(nodes, antennas) + 4)))
-
-
-def batches(count: int, shape: tuple[int, ...], threads: int) -> list[slice]:
-    """At least one. Threads get several each, of one length, so that they finish together."""
-    rounds = math.ceil(count / (batch_length(*shape) * threads)) * (1 if threads == 1 else 3)
-    step = max(math.ceil(count / max(rounds * threads, 1)), 1)
-    return [slice(first, first + step) for first in range(0, max(count, 1), step)]
-
-
-def in_threads(
-    function: Callable[[Item], Result], items: Sequence[Item], threads: int
-) -> Iterator[Result]:
-    """`map`, side by side. The kernel lets go of Python's lock."""
-    if threads == 1 or len(items) < 2:
-        yield from map(function, items)
-        return
-    from concurrent.futures import ThreadPoolExecutor
-
-    pool = ThreadPoolExecutor(threads)
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-def solve(scenario: Scenario, settings: Settings) -> Solution:
-    return _solve_alike([scenario], settings, keep_history=True)[0]
-
-
-def solve_many(
-    scenarios: Sequence[Scenario], settings: Settings, threads: int = 1
-) -> list[Solution]:
-    by_shape: dict[tuple[int, ...], list[int]] = {}
-    for index, scenario in enumerate(scenarios):
-        by_shape.setdefault(scenario.energy_channels.shape, []).append(index)
-    parts = [
-        indices[rows]
-        for shape, indices in by_shape.items()
-        for rows in batches(len(indices), shape, threads)
-    ]
-    solved = in_threads(
-        lambda part: _solve_alike([scenarios[index] for index in part], settings), parts, threads
-    )
-    found: dict[int, Solution] = {}
-    for part, answers in zip(parts, solved, strict=True):
-        found.update(zip(part, answers, strict=True))
-    return [found[index] for index in range(len(scenarios))]
-
-
-def _solve_alike(
-    scenarios: Sequence[Scenario], settings: Settings, keep_history: bool = False
-) -> list[Solution]:
-    start = _ENGINE.clock()
-    solved = solve_batch(Batch.of(*scenarios, scheme=settings.scheme), settings, keep_history)
-    seconds = max(_ENGINE.clock() - start, 0.0)
-    counts, size = solved.iterations.tolist(), scenarios[0].helpers + 2
-    bounds = solved.history[0, : counts[0] + 1].tolist()
-    history = tuple((step, None, bound) for step, bound in enumerate(bounds) if bound > 0)
-    runs = {
-        count: Run(
-            "dual",
-            iterations=count,
-            solve_seconds=seconds / len(scenarios),
-            variables=size,
-            constraints=size,
-            history=history,
-        )
-        for count in set(counts)
-    }
-    return solutions(scenarios, solved.outcomes, settings, map(runs.__getitem__, counts))
-
-
-def load_kernel() -> None:
-    """Compile now, or load what was compiled, ahead of much work."""
-    _ENGINE.expect_much_work()
-    numbers, channels = np.zeros((0, 1), NUMBERS), np.zeros((0, 1, 1), complex)
-    solve_batch(Batch(numbers, channels, np.zeros((0, 0)), scheme_named(JOINT)), Settings("dual"))
-
-
-def solve_batch(batch: Batch, settings: Settings, keep_history: bool = False) -> Solved:
-    """Scenarios that one attempt leaves unproved get a more careful one."""
-    watch = Watch(_ENGINE.clock, (settings.time_limit or math.inf) * max(len(batch), 1))
-    allowed = settings.max_iterations or 2**31
-    solved = _attempt(batch, settings, *_ATTEMPTS[0], allowed, watch, keep_history)
+def solve(batch: Batch, settings: Settings) -> Results:
+    """Draws that one attempt leaves unproved get another, with damped steps."""
+    count, allowed = len(batch), settings.max_iterations or 2**31
+    start, deadline = clock(), settings.time_limit and Deadline(clock, settings.time_limit * count)
+    history = np.zeros((count, (min(_ATTEMPTS[0][1], allowed) + 1) * settings.keep_history))
+    found = _attempt(batch, settings, _ATTEMPTS[0], allowed, deadline, history)
     for attempt in _ATTEMPTS[1:]:
-        if (certified := solved.outcomes.certified(settings.tolerance)).all():
+        if (certified := found.certified(settings.tolerance)).all():
             break
-        unproved = np.flatnonzero(~certified & (solved.iterations < allowed))
+        unproved = np.flatnonzero(~certified & (found.iterations < allowed))
         # What is left of a limit on iterations differs from draw to draw.
         for rows in unproved[:, None] if settings.max_iterations else [unproved]:
-            if watch.has_expired():
+            if deadline and deadline.is_near():
                 break
-            left = allowed - solved.iterations[rows].max()
-            again = _attempt(batch.take(rows), settings, *attempt, left, watch, False)
-            solved.iterations[rows] += again.iterations
-            better = ~(again.outcomes.gap >= solved.outcomes.gap[rows])
-            for kept, found in zip(solved.outcomes, again.outcomes, strict=True):
-                kept[rows[better]] = found[better]
-    return solved._replace(outcomes=with_fixed_beams(batch, solved.outcomes))
+            left = allowed - found.iterations[rows].max()
+            again = _attempt(batch.take(rows), settings, attempt, left, deadline, history[:, :0])
+            found.iterations[rows] = again.iterations[:] = found.iterations[rows] + again.iterations
+            better = ~(again.gap >= found.gap[rows])
+            found = found.updated(rows[better], again.take(better))
+    bounds = history[0, : found.iterations[0] + 1].tolist() if history.size else ()
+    run = Run(
+        "dual",
+        solve_seconds=(clock() - start) / max(count, 1),
+        variables=batch.nodes + 1,
+        constraints=batch.nodes + 1,
+        history=tuple([(step, None, bound) for step, bound in enumerate(bounds) if bound > 0]),
+    )
+    (runs := np.empty(count, object)).fill(run)
+    return with_fixed_beams(batch, Results(*found[:-1], runs))
 
 
 def _attempt(
     batch: Batch,
     settings: Settings,
-    careful: bool,
-    limit: int,
-    misses: int,
+    limits: tuple[bool, int, int],
     allowed: int,
-    watch: Watch,
-    keep_history: bool,
-) -> Solved:
-    count, nodes, antennas = batch.channels.shape
-    basis = np.empty((1, antennas, 0), complex) if batch.scheme.beams else batch.basis
-    rank, limit = basis.shape[2], int(min(limit, allowed))
-    in_span = batch.channels @ basis.conj() if 0 < rank < antennas else batch.channels
-    watched = bool(settings.time_limit) or batch_length(nodes, antennas) == 1
-    attempt = Attempt(settings.tolerance, careful, limit, misses, watched)
-    solved = Solved(
-        Outcomes.blank(count, nodes, antennas, rank),
-        np.zeros(count, np.int64),
-        np.zeros((count, keep_history * (limit + 1))),
+    deadline: Any,
+    history: Array,
+) -> Results:
+    def should_stop(iteration: int, gap: float) -> bool:
+        report_iteration(iteration, gap)
+        return bool(deadline) and deadline.is_near()
+
+    (damped, iterations, misses), monitored = limits, bool(deadline) or _batch_length(batch) == 1
+    attempt = Attempt(settings.tolerance, damped, int(min(iterations, allowed)), misses, monitored)
+    # A memory is out of the dictionary while it is in use, so no two threads share one.
+    key, found = (
+        (batch.channels.shape[1:], batch.helpers, batch.scheme),
+        Results.blank(batch, batch.rank),
     )
-    work = count * nodes * (1 + rank * rank // 16)
-    watch.over(_ENGINE, work, batch.draws, in_span, basis, attempt, *solved)
-    return solved
+    memory, token = _idle_memories.pop(key, None) or _new_memory(batch), MONITOR.set(should_stop)
+    try:
+        SOLVER(batch.draws, *_in_span(batch), attempt, memory, found, history)
+    finally:
+        MONITOR.reset(token)
+    if max(batch.routes, batch.antennas) <= _MOST_ROUTES_KEPT:
+        if len(_idle_memories) >= _MOST_MEMORIES_KEPT:
+            _idle_memories.clear()
+        _idle_memories[key] = memory
+    return found
+
+
+def _in_span(batch: Batch) -> tuple[Array, Array]:
+    """The channels in the basis of Q, and that basis."""
+    if batch.scheme.beams:
+        return batch.channels, np.empty((1, batch.antennas, 0), complex)
+    basis = batch.basis
+    return batch.channels @ basis.conj() if batch.rank < batch.antennas else batch.channels, basis
+
+
+def _new_memory(batch: Batch) -> Memory:
+    return Memory(
+        batch.new_tables(),
+        new_smooth_dual(batch.nodes, batch.routes),
+        new_workspace(batch),
+        new_scratch(batch, batch.rank),
+        Results.blank(batch, batch.rank, count=1),
+    )
+
+
+class Deadline:
+    """Iterations can take seconds, so none is begun that would end after the time limit."""
+
+    # One more iteration, and the certificate after it, take about this many of the last one.
+    _RESERVE = 1.5
+
+    def __init__(self, now: Callable[[], float], seconds: float) -> None:
+        self._now, self._last_look = now, now()
+        self._end, self._near = self._last_look + seconds, False
+
+    def is_near(self) -> bool:
+        before, self._last_look = self._last_look, self._now()
+        end = self._last_look + self._RESERVE * (self._last_look - before)
+        self._near = self._near or end > self._end
+        return self._near
+
+
+def _example() -> tuple[Any, ...]:
+    batch, attempt = Batch.empty(), Attempt(math.nan, False, 0, 0, False)
+    results, history = Results.blank(batch), np.zeros((0, 0))
+    return batch.draws, *_in_span(batch), attempt, _new_memory(batch), results, history
+
+
+SOLVER = Kernel(solve_draws, _example)
+
+
+def prepare(batch: Batch) -> int:
+    """Get ready to solve a batch, and return how many of its draws to solve in one call.
+
+    The first solve looks in the cache. Compiling waits until the interpreter has had its share.
+    """
+    global _work_so_far
+    if SOLVER.machine_code is None and _work_so_far <= _PATIENCE:
+        work = len(batch) * batch.routes * (1 + batch.rank**2 // 16)
+        is_first, total = _work_so_far == 0, _work_so_far + max(work, 1)
+        if is_first or total > _PATIENCE:
+            load(SOLVER, EVALUATOR, may_compile=total > _PATIENCE)
+        _work_so_far = total
+    return _batch_length(batch)
+
+
+def compile_kernels() -> bool:
+    """Compile now, or load what was compiled. Returns whether there is machine code."""
+    if not (SOLVER.machine_code and EVALUATOR.machine_code):
+        load(SOLVER, EVALUATOR, may_compile=True)
+    return is_compiled()
+
+
+def is_compiled() -> bool:
+    return SOLVER.machine_code is not None

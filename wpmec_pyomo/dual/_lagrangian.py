@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD, REPLY
 from wpmec_pyomo.physics._schemes import EQUAL_TIME, JOINT, PAPER_SCHEMES
-from wpmec_pyomo.physics._stages import COMPUTE, DOWNLOAD, OFFLOAD
-from wpmec_pyomo.scenario._scenario import Scenario, limit_keys
-from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.scenario._scenario import Scenario, non_default_keys
 
 
 def beyond_the_paper(scenario: Scenario, scheme: str) -> str | None:
     """What keeps these steps from a problem, if anything does."""
-    causes = limit_keys(scenario) + [f"the scheme {scheme}"] * (scheme not in PAPER_SCHEMES)
+    causes = non_default_keys(scenario) + [f"the scheme {scheme}"] * (scheme not in PAPER_SCHEMES)
     if not causes:
         return None
     return (
@@ -22,8 +22,8 @@ def beyond_the_paper(scenario: Scenario, scheme: str) -> str | None:
     )
 
 
-class Response(NamedTuple):
-    """What the Lagrangian's maximiser does at given multipliers."""
+class Maximiser(NamedTuple):
+    """The rates that maximise the Lagrangian at given multipliers."""
 
     local_bits: float
     rates: Array
@@ -49,16 +49,17 @@ class Lagrangian:
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.scheme = batch, batch.scheme.name
-        nodes, stages, self.duration, self.power, _ = batch.problem
-        self.helpers = len(nodes) - 1
-        self.most_bits, self.most_energy = nodes["most_bits"], nodes["most_energy"]
-        self.working = self.most_bits[1:] > 0
-        self.gains = self.duration * nodes["efficiency"] * nodes["reach"]
+        network, self.helpers = batch.network, batch.helpers
+        nodes, stages = network.nodes, network.routes["stages"]
+        self.duration, self.power = network.duration, network.power
+        self.max_bits, self.max_energy = network.routes["max_bits"], nodes["max_energy"]
+        self.working = self.max_bits[1:] > 0
+        self.gains = self.duration * nodes["efficiency"] * nodes["beam_gain"]
         self.directions = batch.directions_in_span[0]
-        self.cpu_cost = stages["cost"][:, COMPUTE]
-        links = stages[1:, [OFFLOAD, DOWNLOAD]].T
-        self.noise = np.where(self.working & (links["cost"] > 0), links["cost"], 1.0)
-        self.nats = links["nats"]
+        self.cpu_cost = stages["coefficient"][:, COMPUTE]
+        links = stages[1:, [OFFLOAD, REPLY]].T
+        self.noise = np.where(self.working & (links["coefficient"] > 0), links["coefficient"], 1.0)
+        self.nats = links["nats_per_bit"]
         timed = self.working & (self.scheme == JOINT)
         self.free = np.concatenate([[True], self.working, timed, [True]])
         """The multipliers that the scheme has. The others stay at zero."""
@@ -66,7 +67,7 @@ class Lagrangian:
     def split(self, point: Array) -> tuple[Array, Array, float]:
         return point[: self.helpers + 1], point[self.helpers + 1 : -1], float(point[-1])
 
-    def respond(self, point: Array) -> Response:
+    def maximiser(self, point: Array) -> Maximiser:
         (energy, time, _), cpu_cost = self.split(point), self.cpu_cost
         link_prices = np.array([np.full(self.helpers, energy[0]), energy[1:]])
         with np.errstate(all="ignore"):
@@ -87,7 +88,7 @@ class Lagrangian:
                 self.working, 1 - energy[0] * a - energy[1:] * b - priced_time, -np.inf
             )
         local = self.duration / np.sqrt(3 * energy[0] * cpu_cost[0])
-        return Response(float(local), rates.T, a, b, seconds, profit)
+        return Maximiser(float(local), rates.T, a, b, seconds, profit)
 
     def cut(self, point: Array, slack: float = 0.0) -> Cut:
         """The first of the four cuts that applies."""
@@ -104,7 +105,7 @@ class Lagrangian:
             gradient[-1] = -1.0
             return Cut(gradient, np.inf)
 
-        found = self.respond(point)
+        found = self.maximiser(point)
         if self.scheme == JOINT and (found.profit > slack).any():
             k = int(np.argmax(found.profit))
             gradient[0], gradient[1 + k] = -found.user_joules[k], -found.helper_joules[k]

@@ -13,34 +13,38 @@ from wpmec_pyomo.backends import _clarabel
 from wpmec_pyomo.backends._problem import Problem
 from wpmec_pyomo.backends._program import Affine, Block, Controls, Kind, lower_triangle
 from wpmec_pyomo.dual._lagrangian import Lagrangian
-from wpmec_pyomo.physics._allocation import Points
-from wpmec_pyomo.physics._hermitian import factor_of_entries, received_weights, upper_triangle
-from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.numerics._hermitian import (
+    factor_of_entries,
+    quadratic_form_weights,
+    upper_triangle,
+)
+from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.proof._results import Results
 
 _CONTROLS = Controls(_clarabel.tolerances(1e-11))
 
 
-def recover(lagrangian: Lagrangian, multipliers: Array) -> Points:
+def recover(lagrangian: Lagrangian, multipliers: Array) -> Results:
     """The variables are the entries of Q/P, then f, then each load as a share of its cap."""
-    found, duration = lagrangian.respond(multipliers), lagrangian.duration
-    most = np.where(lagrangian.most_energy > 0, lagrangian.most_energy, 1.0)
+    found, duration = lagrangian.maximiser(multipliers), lagrangian.duration
+    most = np.where(lagrangian.max_energy > 0, lagrangian.max_energy, 1.0)
     nodes, rank = lagrangian.directions.shape
-    caps = np.minimum(duration / found.seconds, lagrangian.most_bits[1:])
+    caps = np.minimum(duration / found.seconds, lagrangian.max_bits[1:])
     local_energy = lagrangian.cpu_cost[0] * found.local_bits**3 / duration**2
     spent = np.diag(np.append(local_energy, caps * found.helper_joules))
     spent[0, 1:] = caps * found.user_joules
-    worth = np.append(found.local_bits / 3, caps)
+    value = np.append(found.local_bits / 3, caps)
 
     entries, (i, j) = rank * rank, upper_triangle(rank)
     shares = range(entries, entries + nodes)
-    budgets = np.hstack([received_weights(lagrangian.directions), -spent / most[:, None]])
+    budgets = np.hstack([quadratic_form_weights(lagrangian.directions), -spent / most[:, None]])
     rows = [Affine(dict(enumerate(budget))) for budget in budgets.tolist()]
     rows.append(Affine(dict.fromkeys(np.flatnonzero(i == j).tolist(), -1.0), 1.0))
     rows += [Affine({column: 1.0}) for column in shares]
     rows += [Affine({column: -1.0}, 1.0) for column in shares]
     blocks = [Block(Kind.NONNEGATIVE, [row], factor=1.0) for row in rows]
     blocks.append(Block(Kind.PSD, _real_block(rank)))
-    cost = Affine(dict(zip(shares, (worth / worth.sum()).tolist(), strict=True)))
+    cost = Affine(dict(zip(shares, (value / value.sum()).tolist(), strict=True)))
     problem = Problem(cost, (), -1, 1.0, blocks, [1.0] * (entries + nodes))
     x = np.nan_to_num(problem.solve(_clarabel, _CONTROLS).x)
 
@@ -49,7 +53,7 @@ def recover(lagrangian: Lagrangian, multipliers: Array) -> Points:
     slots = 1 / np.where(found.rates > 0, found.rates, np.inf)
     slots *= duration / np.maximum(slots.sum(axis=1, keepdims=True), 1e-300)
     factor = lagrangian.batch.basis[0] @ factor_of_entries(x[:entries] * lagrangian.power)
-    return Points(bits[None], slots[None], factor[None])
+    return Results.of(lagrangian.batch, bits, slots, factor)
 
 
 def _real_block(rank: int) -> list[Affine]:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.dual._lagrangian import Lagrangian, Response, beyond_the_paper
+from wpmec_pyomo.dual._lagrangian import Lagrangian, Maximiser, beyond_the_paper
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._allocation import Allocation, finite_array
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import JOINT, scheme_named
-from wpmec_pyomo.proof._outcomes import repair
+from wpmec_pyomo.proof._evaluation import repair_and_certify
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
-from wpmec_pyomo.scenario._values import Array
 
 
 class Multipliers(NamedTuple):
@@ -35,21 +35,21 @@ class DualProblem:
         if cause := beyond_the_paper(scenario, scheme_named(scheme).name):
             raise ScenarioError(f"DualProblem {cause}")
         batch = Batch.of(scenario, scheme=scheme)
-        if not batch.problem.nodes[0]["most_energy"] > 0:
+        if not batch.network.nodes[0]["max_energy"] > 0:
             raise ScenarioError("the user harvests nothing, so the optimum is 0 and has no dual")
         self._lagrangian = Lagrangian(batch)
 
     def local_bits(self, multipliers: Multipliers) -> float:
         """ℓ_0 = T/√(3λ_0κ_0)."""
-        return self._respond(multipliers).local_bits
+        return self._maximiser(multipliers).local_bits
 
     def rates(self, multipliers: Multipliers) -> Array:
         """r_ki = ℓ_k/t_ki in bits per second, K × 3, from Lambert's W and a cube root."""
-        return self._respond(multipliers).rates
+        return self._maximiser(multipliers).rates
 
     def profit_per_bit(self, multipliers: Multipliers) -> Array:
         """M_k. In the joint scheme it is at most 0 for a finite dual, and 0 for a helper in use."""
-        return self._respond(multipliers).profit
+        return self._maximiser(multipliers).profit
 
     def dual_function(self, multipliers: Multipliers) -> float:
         """An upper bound on the bits; infinite unless F ⪯ 0 and all M_k ≤ 0, to 1e-12."""
@@ -64,12 +64,12 @@ class DualProblem:
         """Fix the rates, solve the recovery SDP, and make its answer exactly feasible."""
         from wpmec_pyomo.dual._recovery import recover  # It loads Clarabel.
 
-        points = recover(self._lagrangian, self._positive(multipliers))
-        bits, slots, factor = repair(self._lagrangian.batch, points)
-        return Allocation(bits[0], slots[0], factor=factor[0])
+        answer = recover(self._lagrangian, self._positive(multipliers))
+        found = repair_and_certify(self._lagrangian.batch, answer)
+        return Allocation(found.bits[0], found.slots[0, 1:], factor=found.factor[0])
 
-    def _respond(self, multipliers: Multipliers) -> Response:
-        return self._lagrangian.respond(self._positive(multipliers))
+    def _maximiser(self, multipliers: Multipliers) -> Maximiser:
+        return self._lagrangian.maximiser(self._positive(multipliers))
 
     def _positive(self, multipliers: Multipliers) -> Array:
         if ((point := self._flat(multipliers))[self._lagrangian.free] <= 0).any():

@@ -1,39 +1,64 @@
 """Score allocations from anywhere against the optimum."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.dual._fast import solve_batch
-from wpmec_pyomo.methods._arrays import Columns, checked_draws, for_each_draw, over_batches
+from wpmec_pyomo.methods._solve import batch_of_draws, for_each_draw
+from wpmec_pyomo.methods._table import solve_batch
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._allocation import Allocation, numeric_array, require_fit
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._schemes import JOINT, scheme_named
-from wpmec_pyomo.proof._certificate import DEFAULT_TOLERANCE, Certificate
-from wpmec_pyomo.proof._feasibility import FEASIBILITY_TOLERANCE
-from wpmec_pyomo.proof._scoring import Given, constraint_names, score
+from wpmec_pyomo.physics._schemes import JOINT
+from wpmec_pyomo.proof._certificate import Certificate, as_one_draw
+from wpmec_pyomo.proof._evaluation import measured, trimmed
+from wpmec_pyomo.proof._feasibility import constraint_names
+from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE, FEASIBILITY_TOLERANCE, Results
 from wpmec_pyomo.results._format import strict_json
 from wpmec_pyomo.results._settings import TIGHTEST_TOLERANCE, Settings, read_tolerance
 from wpmec_pyomo.scenario._errors import ScenarioError, located
 from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
-from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.scenario._values import read_threads
+
+# Entries of the channels that are scored in one go, which bounds the memory.
+_ENTRIES_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True)
 class Score:
+    """How an allocation compares with the optimum.
+
+    Attributes
+    ----------
+    status : {"optimal", "suboptimal", "infeasible"}
+    scheme : str
+        What it was judged by.
+    certificate : Certificate
+        For the allocation as it was given, against a tight bound on the optimum.
+    worst_constraint : str or None
+        The constraint that an infeasible allocation breaks most.
+    feasible_bits : float
+        The most bits that its beams and slots carry, with no load above the given one.
+    """
+
     status: str
-    """One of "optimal", "suboptimal" and "infeasible"."""
     scheme: str
     certificate: Certificate
-    """For the allocation as it was given, against a tight bound on the optimum."""
     worst_constraint: str | None
-    """Where an infeasible allocation is most so."""
     feasible_bits: float
-    """The most bits that its beams and slots carry, with no load above the given one."""
 
     def to_dict(self) -> dict[str, Any]:
+        """Write the score as `wpmec check --json` prints it.
+
+        Returns
+        -------
+        dict
+            Strict JSON types.
+        """
         proof = self.certificate
         return strict_json(
             {
@@ -53,7 +78,15 @@ class Score:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ArrayScore:
-    """The fields of a `Score` and of its certificate, with an entry for each draw."""
+    """The fields of a `Score` and of its certificate, with an entry for each draw.
+
+    Attributes
+    ----------
+    status, worst_constraint : ndarray, shape (draws,)
+        As in a `Score`. A draw whose channels are out of range has the status "failed".
+    scheme : str
+    violation, total_bits, upper_bound, gap, feasible_bits : ndarray, shape (draws,)
+    """
 
     status: Array
     scheme: str
@@ -66,11 +99,12 @@ class ArrayScore:
 
     @property
     def feasible(self) -> Array:
+        """Whether each violation is at most 1e-12."""
         return self.violation <= FEASIBILITY_TOLERANCE
 
     @property
     def certificate(self) -> Certificate:
-        """With an array in each field."""
+        """A certificate with an array in each field."""
         columns: Any = (self.violation, self.total_bits, self.upper_bound, self.gap)
         return Certificate(*columns)
 
@@ -89,15 +123,36 @@ def check(
     scheme: str = JOINT,
     tolerance: float = DEFAULT_TOLERANCE,
 ) -> Score:
-    """Is this allocation feasible, and how far from optimal? The dual method gives the prices."""
+    """Tell whether an allocation is feasible, and how far it is from optimal.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        The problem. The method "dual" finds the bound on its optimum.
+    allocation : Allocation
+        Loads, slots and beams from any source.
+    scheme : str, default "joint"
+        The scheme whose constraints and optimum apply.
+    tolerance : float, default 1e-6
+        The largest gap that counts as optimal.
+
+    Returns
+    -------
+    Score
+
+    Raises
+    ------
+    ScenarioError
+        If a shape does not fit the scenario, or another argument is invalid.
+    """
     require_scenario(scenario)
     require_fit(allocation, scenario)
-    batch = Batch.of(scenario, scheme=scheme)
-    columns = _scored(batch, Given.of(allocation), read_tolerance(tolerance), scenario.labels)
-    found = {name: column.item() for name, column in columns.items()}
-    numbers = (found[name] for name in ("violation", "total_bits", "upper_bound", "gap"))
-    proof, worst = Certificate(*numbers), found["worst_constraint"]
-    return Score(found["status"], batch.scheme.name, proof, worst, found["feasible_bits"])
+    batch, tolerance = Batch.of(scenario, scheme=scheme), read_tolerance(tolerance)
+    best, given = tight_bounds(batch, tolerance), measured(batch, *as_one_draw(allocation))
+    found = _scores(batch, given, best, tolerance, scenario.labels)
+    one = {name: column.item() for name, column in found.items()}
+    proof = Certificate(*(one.pop(field.name) for field in fields(Certificate)))
+    return Score(scheme=batch.scheme.name, certificate=proof, **one)
 
 
 def check_arrays(
@@ -113,40 +168,61 @@ def check_arrays(
     tolerance: float = DEFAULT_TOLERANCE,
     threads: int = 1,
 ) -> ArrayScore:
-    """`check` for many draws, which are given as to `solve_arrays`.
+    """Do what `check` does, for many draws at once.
 
-    Give Q as `covariance` (draws × N × N) or as `factor` (draws × N × r). A part of the
-    allocation without the first axis serves all the draws. An allocation with NaN or infinity
-    is "infeasible", with no feasible bits. A draw with bad channels is "failed".
+    Parameters
+    ----------
+    scenario, energy_channels, link_gains
+        As for `solve_arrays`.
+    bits : array_like, shape (draws, K+1)
+    slots : array_like, shape (draws, K, 3)
+    covariance : array_like, shape (draws, N, N), optional
+        Q. Give either this or `factor`.
+    factor : array_like, shape (draws, N, r), optional
+        V with Q = V Vᴴ. Any of these four may lack its first axis, and then serves all the draws.
+    scheme, tolerance
+        As for `check`.
+    threads : int, default 1
+
+    Returns
+    -------
+    ArrayScore
+        An allocation with NaN or infinity is "infeasible", with no feasible bits.
+
+    Raises
+    ------
+    ScenarioError
+        If a shape does not fit the scenario, or another argument is invalid.
     """
-    channels, gains = checked_draws(scenario, energy_channels, link_gains)
+    batch, bad = batch_of_draws(scenario, energy_channels, link_gains, scheme)
     if (covariance is None) == (factor is None):
         raise ScenarioError("give either the covariance or its factor")
-    (count, nodes, antennas), tolerance = channels.shape, read_tolerance(tolerance)
+    count, tolerance, threads = len(batch), read_tolerance(tolerance), read_threads(threads)
     key = "covariance" if factor is None else "factor"
     with located(key):
         q = numeric_array(covariance if factor is None else factor, complex)
-    width = antennas if factor is None else max(q.shape[-1:], default=1)
-    parts = (
-        for_each_draw("bits", bits, float, (count, nodes)),
-        for_each_draw("slots", slots, float, (count, nodes - 1, 3)),
-        for_each_draw(key, q, complex, (count, antennas, width)),
+    width = batch.antennas if factor is None else max(q.shape[-1:], default=1)
+    given = (
+        for_each_draw("bits", bits, float, (count, batch.nodes)),
+        for_each_draw("slots", slots, float, (count, batch.helpers, 3)),
+        for_each_draw(key, q, complex, (count, batch.antennas, width)),
     )
-
-    def run(batch: Batch, rows: slice) -> Columns:
-        loads, times = np.array(parts[0][rows], float), np.array(parts[1][rows], float)
-        arrays = loads, times, (q := np.array(parts[2][rows], complex))
+    parts, step = [], max(_ENTRIES_AT_ONCE // (batch.antennas * max(batch.nodes, width)), 1)
+    for rows in (slice(first, first + step) for first in range(0, max(count, 1), step)):
+        arrays = [np.array(a[rows], t) for a, t in zip(given, (float, float, complex), strict=True)]
         broken = ~np.all([np.isfinite(a).all(axis=tuple(range(1, a.ndim))) for a in arrays], axis=0)
-        loads[broken], times[broken], q[broken] = 0, 0, 0
-        given = Given(loads, times, None, q) if factor is None else Given(loads, times, q, None)
-        found = _scored(batch, given, tolerance, scenario.labels)
+        for array in arrays:
+            array[broken] = 0
+        part = batch.take(rows)
+        best = tight_bounds(part, tolerance, threads)
+        found = measured(part, arrays[0], arrays[1], arrays[2], factor is not None)
+        parts.append(_scores(part, found, best, tolerance, scenario.labels))
         for name, value in _NOT_FINITE.items():
-            found[name][broken] = value
-        return found
-
-    columns = over_batches(run, scenario, scheme, channels, gains, threads)
-    columns["worst_constraint"][columns["status"] == "failed"] = None
-    return ArrayScore(scheme=scheme_named(scheme).name, **columns)
+            parts[-1][name][broken] = value
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    for name, column in columns.items():
+        column[bad] = {"status": "failed", "worst_constraint": None}.get(name, np.nan)
+    return ArrayScore(scheme=batch.scheme.name, **columns)
 
 
 _NOT_FINITE = {
@@ -158,21 +234,26 @@ _NOT_FINITE = {
 }
 
 
-def _scored(batch: Batch, given: Given, tolerance: float, labels: list[str]) -> Columns:
-    """The bound is far tighter than the tolerance, so that the gap is the allocation's own."""
+def tight_bounds(batch: Batch, tolerance: float, threads: int = 1) -> Results:
+    """Optima that are far tighter than the tolerance, so that an allocation's gap is its own."""
     accuracy = max(min(tolerance / 1000, 1e-9), TIGHTEST_TOLERANCE)
-    settings = Settings("dual", scheme=batch.scheme.name, tolerance=accuracy)
-    bound, found = solve_batch(batch, settings).outcomes.upper_bound, score(batch, given)
+    return solve_batch(batch, Settings("dual", None, batch.scheme.name, accuracy), threads)
+
+
+def _scores(
+    batch: Batch, given: Results, best: Results, tolerance: float, labels: list[str]
+) -> dict[str, Array]:
     with np.errstate(all="ignore"):
-        gap = np.where(bound > 0, 1 - found.total_bits / bound, 0.0)
-    feasible = found.violation <= FEASIBILITY_TOLERANCE
-    names = np.array([*constraint_names(labels), None], object)
+        gap = np.where(best.upper_bound > 0, 1 - given.total_bits / best.upper_bound, 0.0)
+    feasible = given.violation <= FEASIBILITY_TOLERANCE
+    worst = np.array(constraint_names(labels), object)[given.worst_constraint]
+    worst[feasible] = None
     return {
         "status": np.select([~feasible, gap <= tolerance], ["infeasible", "optimal"], "suboptimal"),
-        "violation": found.violation,
-        "total_bits": found.total_bits,
-        "upper_bound": bound,
+        "violation": given.violation,
+        "total_bits": given.total_bits,
+        "upper_bound": best.upper_bound,
         "gap": gap,
-        "worst_constraint": names[np.where(feasible, -1, found.place)],
-        "feasible_bits": found.feasible_bits,
+        "worst_constraint": worst,
+        "feasible_bits": trimmed(batch, given).total_bits.copy(),
     }

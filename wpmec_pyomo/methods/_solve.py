@@ -1,18 +1,39 @@
-"""Solve one scenario, or many."""
+"""Solve one scenario, many scenarios, or arrays of channel draws."""
+
+from __future__ import annotations
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-from wpmec_pyomo.methods._table import METHODS, make_settings, require_able
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wpmec_pyomo._progress import Progress
+from wpmec_pyomo.methods._table import make_settings, require_able, solve_batch
+from wpmec_pyomo.numerics._hermitian import gram
+from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.physics._allocation import numeric_array
+from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import JOINT
-from wpmec_pyomo.results._progress import Progress
-from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
-from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.results._verdict import failure
-from wpmec_pyomo.scenario._errors import ScenarioError, located
+from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import Solution, failure, solutions
+from wpmec_pyomo.results._status import statuses
+from wpmec_pyomo.scenario._errors import (
+    LARGEST_MAGNITUDE,
+    SMALLEST_MAGNITUDE,
+    ScenarioError,
+    located,
+)
 from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 from wpmec_pyomo.scenario._values import read_threads
+
+_QUIET_SECONDS = 3.0
+_NOT_GIVEN = partial(np.empty, 0)
 
 
 def solve(
@@ -28,15 +49,42 @@ def solve(
     ipopt: str | os.PathLike[str] | None = None,
     tee: bool = False,
 ) -> Solution:
-    """Find the allocation with the most bits, and prove it to within `tolerance`.
+    """Find the allocation with the most bits, and prove it optimal.
 
-    `method` is "dual" (the default), "ellipsoid", "conic", "nlp" or "split"; a `solver` named
-    alone implies its method. `scheme` is "joint" or a benchmark, such as "equal-time" or
-    "isotropic+offload-only". `time_limit` (seconds) and `max_iterations` apply to every method.
-    `solver_options` go to the solver under its own names, and `tee` shows its log.
-    `ipopt` is "embedded", "executable" or a path.
+    Parameters
+    ----------
+    scenario : Scenario
+        The problem.
+    method : {"dual", "ellipsoid", "conic", "nlp", "split"}, optional
+        The default is the method that `solver` implies, or else "dual".
+    solver : str, optional
+        "scs" or "clarabel" for "conic" and "split"; "ipopt" or any Pyomo NLP solver for "nlp".
+    scheme : str, default "joint"
+        The joint design, or a benchmark such as "equal-time" or "isotropic+offload-only".
+    tolerance : float, default 1e-6
+        The relative gap to prove.
+    time_limit : float, optional
+        Seconds for all of the method's attempts. Compiling does not count.
+    max_iterations : int, optional
+        Iterations for all of the method's attempts.
+    solver_options : mapping, optional
+        Options for the solver, under its own names.
+    ipopt : str or path, optional
+        Which Ipopt to run: "embedded", "executable", or a path.
+    tee : bool, default False
+        Whether to show the solver's log.
 
-    Check the result's `status`: an answer that could not be proved is returned, not raised.
+    Returns
+    -------
+    Solution
+        Check its `status`: an answer that could not be proved is returned, not raised.
+
+    Raises
+    ------
+    ScenarioError
+        If an argument is invalid, or the method cannot take this problem.
+    TooLargeError
+        If the problem is too large for the method.
     """
     require_scenario(scenario)
     settings = make_settings(
@@ -47,12 +95,21 @@ def solve(
         time_limit=time_limit,
         max_iterations=max_iterations,
         solver_options=solver_options,
-        ipopt=ipopt and os.fspath(ipopt),
+        ipopt=ipopt,
         tee=tee,
+        keep_history=True,
     )
     require_able(settings, scenario)
-    with Progress(settings.method, wanted=not tee):
-        return METHODS[settings.method].function(scenario, settings)
+    with solving(settings):
+        results = solve_batch(Batch.of(scenario, scheme=settings.scheme), settings)
+    return solutions([scenario], results, settings)[0]
+
+
+def solving(settings: Settings) -> Progress:
+    """A line that shows a long solve's progress, unless the solver's log does."""
+    return Progress(
+        f"Solving by {settings.method}", delay=np.inf if settings.tee else _QUIET_SECONDS
+    )
 
 
 def solve_many(
@@ -67,11 +124,26 @@ def solve_many(
     solver_options: Mapping[str, Any] | None = None,
     threads: int = 1,
 ) -> list[Solution]:
-    """`solve` for each scenario, in order. With the method "dual" it is far faster than a loop.
+    """Solve many scenarios. With the method "dual" this is far faster than a loop over `solve`.
 
-    Sizes may be mixed, and no answer depends on its neighbours. A scenario that cannot be
-    solved, or is too large for the method, gets the status "failed" and spoils no other.
-    The method "dual" can use several `threads`.
+    Parameters
+    ----------
+    scenarios : iterable of Scenario
+        Their sizes may differ. No answer depends on the other scenarios.
+    method, solver, scheme, tolerance, time_limit, max_iterations, solver_options
+        As for `solve`. The limits are for each scenario.
+    threads : int, default 1
+        How many threads the method "dual" may use.
+
+    Returns
+    -------
+    list of Solution
+        In order. A scenario that the method cannot take has the status "failed".
+
+    Raises
+    ------
+    ScenarioError
+        If an argument is invalid.
     """
     settings = make_settings(
         method,
@@ -86,25 +158,147 @@ def solve_many(
         raise ScenarioError(f"threads: has no effect on the method {settings.method}")
     if not isinstance(scenarios, Iterable):
         raise ScenarioError(f"expected a sequence of scenarios, not {type(scenarios).__name__}")
-    listed = list(scenarios)
+    listed, found = list(scenarios), {}
+    by_shape = defaultdict(list)
     for index, scenario in enumerate(listed):
         if type(scenario) is not Scenario:
             with located(f"scenarios[{index}]"):
                 require_scenario(scenario)
-    return solve_each(listed, settings, threads)
+        try:
+            require_able(settings, scenario)
+        except ScenarioError as error:
+            found[index] = failure(scenario, settings, f"Not solved: {error}.")
+        else:
+            by_shape[scenario.energy_channels.shape, scenario.link_gains.shape].append(index)
+    for indices in by_shape.values():
+        alike = [listed[index] for index in indices]
+        results = solve_batch(Batch.of(*alike, scheme=settings.scheme), settings, threads)
+        found.update(zip(indices, solutions(alike, results, settings), strict=True))
+    return [found[index] for index in range(len(listed))]
 
 
-def solve_each(scenarios: list[Scenario], settings: Settings, threads: int = 1) -> list[Solution]:
-    if settings.method == "dual":
-        from wpmec_pyomo.dual import _fast
+@dataclass(frozen=True, eq=False, repr=False)
+class ArraySolution:
+    """The fields of a `Solution` as arrays, with a first axis that counts the draws.
 
-        return _fast.solve_many(scenarios, settings, threads)
-    return [_solve_or_fail(scenario, settings) for scenario in scenarios]
+    Attributes
+    ----------
+    status, iterations, total_bits, upper_bound, gap, power_price : ndarray, shape (draws,)
+    bits, energy_prices, received_prices : ndarray, shape (draws, K+1)
+    harvested_energy, spent_energy : ndarray, shape (draws, K+1)
+        Joules.
+    slots : ndarray, shape (draws, K, 3)
+    time_prices : ndarray, shape (draws, K)
+    factor : ndarray, shape (draws, N, r)
+        V with Q = V Vᴴ.
+    """
+
+    status: Array
+    iterations: Array
+    total_bits: Array
+    upper_bound: Array
+    gap: Array
+    bits: Array
+    slots: Array
+    factor: Array
+    energy_prices: Array
+    time_prices: Array
+    power_price: Array
+    received_prices: Array = field(default_factory=_NOT_GIVEN)
+    harvested_energy: Array = field(default_factory=_NOT_GIVEN)
+    spent_energy: Array = field(default_factory=_NOT_GIVEN)
+
+    @property
+    def covariance(self) -> Array:
+        """Q, as draws × N × N. It is formed only here."""
+        return gram(self.factor)
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __repr__(self) -> str:
+        return f"<ArraySolution: {(self.status == 'optimal').sum():,} of {len(self):,} optimal>"
 
 
-def _solve_or_fail(scenario: Scenario, settings: Settings) -> Solution:
-    try:
-        require_able(settings, scenario)
-    except ScenarioError as error:
-        return failure(scenario, settings, f"Not solved: {error}.")
-    return METHODS[settings.method].function(scenario, settings)
+def solve_arrays(
+    scenario: Scenario,
+    energy_channels: ArrayLike,
+    link_gains: ArrayLike,
+    scheme: str = JOINT,
+    tolerance: float = DEFAULT_TOLERANCE,
+    *,
+    threads: int = 1,
+) -> ArraySolution:
+    """Solve many channel draws by the method "dual", with arrays in and arrays out.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        It gives everything but the channels.
+    energy_channels : array_like, shape (draws, K+1, N)
+        Complex amplitudes.
+    link_gains : array_like, shape (draws, K) or (K,)
+        Power gains, for each draw or for all.
+    scheme, tolerance
+        As for `solve`.
+    threads : int, default 1
+        How many threads to use. They change no digit.
+
+    Returns
+    -------
+    ArraySolution
+        A draw with NaN, a negative gain or a value out of range has the status "failed", and NaN
+        for its numbers. The others are solved as if it were not there.
+
+    Raises
+    ------
+    ScenarioError
+        If a shape does not fit the scenario, or another argument is invalid.
+    """
+    settings = Settings("dual", scheme=scheme, tolerance=tolerance)
+    batch, bad = batch_of_draws(scenario, energy_channels, link_gains, scheme)
+    found = solve_batch(batch, settings, read_threads(threads))
+    for column in found[:-1] if bad.any() else ():
+        column[bad] = np.nan if column.dtype.kind in "fc" else 0
+    columns = found._asdict() | {
+        "status": statuses(found, settings.tolerance),
+        "slots": np.ascontiguousarray(found.slots[:, 1:]),
+        "time_prices": np.ascontiguousarray(found.time_prices[:, 1:]),
+    }
+    return ArraySolution(**{name: columns[name] for name in ArraySolution.__dataclass_fields__})
+
+
+def batch_of_draws(
+    scenario: Scenario, energy_channels: object, link_gains: object, scheme: str
+) -> tuple[Batch, Array]:
+    """A user's arrays as a batch, and which draws are out of range. Those get zero channels."""
+    require_scenario(scenario)
+    with located("energy_channels"):
+        channels = numeric_array(energy_channels, complex)
+        if channels.shape[1:] != (needed := scenario.energy_channels.shape):
+            raise ScenarioError(
+                f"has shape {channels.shape}, but the scenario needs (draws, {needed[0]}, "
+                f"{needed[1]}): a row for each node and a column for each antenna"
+            )
+    gains = for_each_draw("link_gains", link_gains, float, (len(channels), scenario.helpers))
+    batch = Batch.of(scenario, scheme=scheme).with_channels(channels, gains)
+    bad = ~(_in_range(np.abs(batch.channels).max(axis=2)) & _in_range(batch.link_gains))
+    if bad.any():
+        channels, gains = batch.channels.copy(), batch.link_gains.copy()
+        channels[bad], gains[bad] = 0, 0
+        batch = batch.with_channels(channels, gains)
+    return batch, bad
+
+
+def _in_range(sizes: Array) -> Array:
+    holds = (sizes == 0) | (sizes >= SMALLEST_MAGNITUDE) & (sizes <= LARGEST_MAGNITUDE)
+    return holds.all(axis=tuple(range(1, sizes.ndim)))
+
+
+def for_each_draw(key: str, given: object, dtype: type, shape: tuple[int, ...]) -> Array:
+    """An array of this shape, or one without its first axis that serves all the draws."""
+    with located(key):
+        array = numeric_array(given, dtype)
+        if array.shape not in (shape, shape[1:]):
+            raise ScenarioError(f"has shape {array.shape}, but needs {shape} or {shape[1:]}")
+    return np.broadcast_to(array, shape)

@@ -1,22 +1,35 @@
-"""The methods, the solvers that each takes, and the sizes that each can handle."""
+"""The table of methods, with the solvers and sizes that each takes, and one way to run any."""
 
-from collections.abc import Callable
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, lru_cache
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from wpmec_pyomo.dual._lagrangian import beyond_the_paper
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.proof._results import Results
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError, require_choice, shown
-from wpmec_pyomo.scenario._limits import MAX_HELPERS
+from wpmec_pyomo.scenario._errors import (
+    MAX_HELPERS,
+    ScenarioError,
+    TooLargeError,
+    require_choice,
+    shown,
+)
 from wpmec_pyomo.scenario._scenario import Scenario
 
+Item = TypeVar("Item")
 _CONE_SOLVERS = ("scs", "clarabel")
 
 
 class Method(NamedTuple):
     module: str
-    """Imported when first used. It has `solve(scenario, settings)`."""
+    """Imported when first used. Its `solve(batch, settings)` returns `Results`.
+
+    It is given one draw at a time, unless it has a `prepare(batch)` that returns a larger number.
+    """
     solvers: tuple[str, ...]
     """The first is the default."""
     max_helpers: int
@@ -24,10 +37,6 @@ class Method(NamedTuple):
     """The most rows of Q in the span of the channels, which is min(N, K+1)."""
     options: tuple[str, ...] = ()
     only_the_paper: bool = False
-
-    @property
-    def function(self) -> Callable[[Scenario, Settings], Solution]:
-        return import_module(f"wpmec_pyomo.{self.module}").solve
 
 
 _PASSED_ON = ("solver_options", "tee")
@@ -46,6 +55,14 @@ _PAIRINGS = (
 
 def make_settings(method: str | None, solver: str | None, **others: Any) -> Settings:
     """Fill in the method that a solver implies, or a method's default solver, and check both."""
+    try:
+        return _known_settings(method, solver, **others)
+    except TypeError:  # Some argument cannot be hashed.
+        return _known_settings.__wrapped__(method, solver, **others)
+
+
+@lru_cache(maxsize=32, typed=True)  # Checking them takes a tenth of a small solve.
+def _known_settings(method: str | None, solver: str | None, **others: Any) -> Settings:
     if solver is not None and not (isinstance(solver, str) and solver.strip()):
         raise ScenarioError(f"solver: expected a name such as 'clarabel', not {shown(solver)}")
     solver = "ipopt" if solver == "wpmec.ipopt" else solver
@@ -62,6 +79,7 @@ def make_settings(method: str | None, solver: str | None, **others: Any) -> Sett
     if others.get("ipopt") and method == "nlp" and solver != "ipopt":
         raise ScenarioError(f"ipopt: has no effect on the solver {solver!r}")
     given = {key: value for key, value in others.items() if value is not None}
+    given |= {"ipopt": os.fspath(given["ipopt"])} if given.get("ipopt") else {}
     return Settings(method, solver, **given)
 
 
@@ -86,3 +104,42 @@ def require_size(method: str, helpers: int, antennas: int) -> None:
     else:
         return
     raise TooLargeError(f"the method {method} takes {excess}; use the method dual")
+
+
+def solve_batch(batch: Batch, settings: Settings, threads: int = 1) -> Results:
+    """Solve each draw under the batch's scheme. No answer depends on the other draws."""
+    module = _module(settings.method)
+    length = module.prepare(batch) if hasattr(module, "prepare") else 1
+    if len(batch) <= length and threads == 1:
+        return module.solve(batch, settings)
+    parts = split_evenly(len(batch), length, threads)
+    solved = in_threads(lambda rows: module.solve(batch.take(rows), settings), parts, threads)
+    return Results.joined(len(batch), zip(parts, solved, strict=True))
+
+
+@cache
+def _module(method: str) -> Any:
+    return import_module(f"wpmec_pyomo.{METHODS[method].module}")
+
+
+def split_evenly(count: int, longest: int, threads: int) -> list[slice]:
+    """At least one part. Threads get several each, of one length, so that they finish together."""
+    rounds = math.ceil(count / (longest * threads)) * (1 if threads == 1 else 3)
+    step = max(math.ceil(count / max(rounds * threads, 1)), 1)
+    return [slice(first, first + step) for first in range(0, max(count, 1), step)]
+
+
+def in_threads(
+    function: Callable[[slice], Item], parts: Sequence[slice], threads: int
+) -> Iterator[Item]:
+    """`map`, side by side. Compiled code releases Python's lock."""
+    if threads == 1 or len(parts) < 2:
+        yield from map(function, parts)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(function, parts)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,28 +1,36 @@
 """A candidate answer: loads, time slots and the transmit covariance."""
 
-from typing import NamedTuple
+from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wpmec_pyomo.numerics._hermitian import gram, psd_factor
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located
 from wpmec_pyomo.scenario._scenario import Scenario, frozen
-from wpmec_pyomo.scenario._values import Array
-
-
-class Points(NamedTuple):
-    """An allocation for each scenario of a batch, with Q = factor·factorᴴ."""
-
-    bits: Array
-    slots: Array
-    factor: Array
 
 
 class Allocation:
-    """`bits` (K+1, the user first), `slots` (K × 3 seconds) and Q in watts, from anywhere.
+    """Loads, time slots and a transmit covariance, from any source.
 
-    Give Q as the N × N `covariance`, or as an N × r `factor` V with Q = V Vᴴ, whose columns
-    are beamforming vectors. An allocation need not be feasible: `certify` tells.
+    An allocation need not be feasible: `check` and `certify` tell whether it is.
+
+    Parameters
+    ----------
+    bits : array_like, shape (K+1,)
+        The bits that each node computes, the user first.
+    slots : array_like, shape (K, 3)
+        Each helper's seconds for offloading, computing and replying.
+    covariance : array_like, shape (N, N), optional
+        Q, in watts. Give either this or `factor`.
+    factor : array_like, shape (N, r), optional
+        V with Q = V Vᴴ. Its columns are beamforming vectors.
+
+    Raises
+    ------
+    ScenarioError
+        If an array holds anything but finite numbers, or Q is given twice or not at all.
     """
 
     __slots__ = ("_bits", "_covariance", "_factor", "_slots")
@@ -48,10 +56,12 @@ class Allocation:
 
     @property
     def bits(self) -> Array:
+        """The load of each node."""
         return self._bits
 
     @property
     def slots(self) -> Array:
+        """Each helper's offload, compute and reply slot, in seconds."""
         return self._slots
 
     @property
@@ -64,7 +74,7 @@ class Allocation:
         """Q. If a factor was given, the N × N matrix is formed only here."""
         if self._covariance is not None:
             return self._covariance
-        product = self.factor @ self.factor.conj().T
+        product = gram(self.factor)
         return (product + product.conj().T) / 2
 
     def __repr__(self) -> str:
@@ -84,18 +94,8 @@ def given_covariance(allocation: Allocation) -> Array | None:
     return allocation._covariance
 
 
-def psd_factor(matrix: Array) -> Array:
-    """A factor of the nearest positive semidefinite matrix."""
-    return spectral_factor(matrix)[0]
-
-
-def spectral_factor(matrices: Array) -> tuple[Array, Array]:
-    """`psd_factor` along the last two axes, with the least eigenvalue of each Hermitian part."""
-    weights, vectors = np.linalg.eigh(matrices / 2 + matrices.conj().swapaxes(-1, -2) / 2)
-    return vectors * np.sqrt(np.maximum(weights, 0))[..., None, :], weights[..., 0]
-
-
 def require_fit(allocation: Allocation, scenario: Scenario) -> None:
+    """Refuse an allocation whose shapes are not the scenario's."""
     if not isinstance(allocation, Allocation):
         raise ScenarioError(f"expected an Allocation, not {type(allocation).__name__}")
     helpers, antennas = scenario.helpers, scenario.antennas

@@ -3,23 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from wpmec_pyomo.physics._problem import Draws, Problem, new_tables, problem_of
-from wpmec_pyomo.physics._scalar import interpret
-from wpmec_pyomo.physics._schemes import HELPERS, JOINT, USER, Scheme, scheme_named
+from wpmec_pyomo.numerics._hermitian import squared_modulus
+from wpmec_pyomo.numerics._jit import Array, interpret
+from wpmec_pyomo.physics._network import COMPUTE, Draws, Network, Tables, network_of, new_tables
+from wpmec_pyomo.physics._schemes import JOINT, Scheme, scheme_named
 from wpmec_pyomo.scenario._scenario import NUMBERS, Scenario, numbers_of
-from wpmec_pyomo.scenario._values import Array
 
+Rows = Array | Sequence[int] | slice
 # A node that fixed beams give less than this share of what it could get counts as getting none.
 _UNREACHED = 1e-24
 _NO_COLUMNS = np.empty((1, 0))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Batch:
+    """Its arrays are in C order, and are never written to."""
+
     numbers: Array
     """Draws × nodes records with the scenario's keys as fields, or one row for all draws."""
     channels: Array
@@ -35,16 +38,50 @@ class Batch:
             scheme_named(scheme),
         )
 
+    @classmethod
+    def empty(cls) -> "Batch":
+        """No draws of the smallest scenario, which shows the compiler the types."""
+        numbers, channels = np.zeros((0, 1), NUMBERS), np.zeros((0, 1, 1), complex)
+        return cls(numbers, channels, np.zeros((0, 0)), scheme_named(JOINT))
+
     def __len__(self) -> int:
         return len(self.channels)
 
-    def take(self, rows: Array | Sequence[int] | slice) -> "Batch":
+    @property
+    def nodes(self) -> int:
+        return self.channels.shape[1]
+
+    @property
+    def antennas(self) -> int:
+        return self.channels.shape[2]
+
+    @property
+    def helpers(self) -> int:
+        return self.link_gains.shape[-1]
+
+    @property
+    def users(self) -> int:
+        return self.nodes - self.helpers
+
+    @property
+    def routes(self) -> int:
+        return self.users * (self.helpers + 1)
+
+    @property
+    def rank(self) -> int:
+        """The rows of Q that a solver has to find."""
+        return 0 if self.scheme.beams else min(self.channels.shape[1:])
+
+    def take(self, rows: Rows) -> "Batch":
         numbers = self.numbers if len(self.numbers) == 1 else self.numbers[rows]
-        return Batch(numbers, self.channels[rows], self.link_gains[rows], self.scheme)
+        return _contiguous(numbers, self.channels[rows], self.link_gains[rows], self.scheme)
 
     def with_channels(self, channels: Array, link_gains: Array) -> "Batch":
         """The first scenario's devices under each of many channel draws."""
-        return Batch(self.numbers[:1], channels, link_gains, self.scheme)
+        return _contiguous(self.numbers[:1], channels, link_gains, self.scheme)
+
+    def with_scheme(self, scheme: str) -> "Batch":
+        return self if scheme == self.scheme.name else replace(self, scheme=scheme_named(scheme))
 
     def with_values(self, key: str, values: Array) -> "Batch":
         """A value of a key such as `max_power` for each draw."""
@@ -52,26 +89,36 @@ class Batch:
         numbers[key] = values[:, None]
         return replace(self, numbers=numbers)
 
+    def values(self, key: str) -> Array:
+        """Those of a top-level key: one for each draw, or one for all."""
+        return self.numbers[key][:, 0]
+
+    def flat_slots(self, slots: Array) -> Array:
+        """The helpers' slots of each draw, as draws × routes × 3 with the users' own CPUs."""
+        flat = np.zeros((len(self), self.users, self.helpers + 1, 3))
+        flat[:, :, 0, COMPUTE] = self.values("block_duration")[:, None]
+        flat[:, :, 1:] = np.reshape(slots, (len(self), self.users, self.helpers, 3))
+        return flat.reshape(len(self), self.routes, 3)
+
     @property
     def draws(self) -> Draws:
-        reach = _NO_COLUMNS if self.scheme.beams is None else self._fixed_reach
-        return Draws(
-            np.ascontiguousarray(self.numbers, NUMBERS),
-            np.ascontiguousarray(self.channels, complex),
-            np.ascontiguousarray(self.link_gains, float),
-            np.ascontiguousarray(reach),
-            _rules(self.scheme),
-        )
+        gains = _NO_COLUMNS if self.scheme.beams is None else self._fixed_beam_gains
+        return Draws(self.numbers, self.channels, self.link_gains, gains)
 
-    @property
-    def reach(self) -> Array:
-        """The most watts that each node receives for each watt sent."""
-        return self._fixed_reach if self.scheme.beams else squared_size(self.channels).sum(axis=2)
+    def new_tables(self) -> Tables:
+        return new_tables(self.users, self.helpers, self.scheme)
 
     @cached_property
-    def problem(self) -> Problem:
+    def network(self) -> Network:
         """The tables of the first scenario."""
-        return interpret(problem_of, self.draws, 0, *new_tables(self.channels.shape[1]))
+        return interpret(network_of, self.draws, 0, self.new_tables())
+
+    @property
+    def beam_gains(self) -> Array:
+        """The most watts that each node receives for each watt sent."""
+        if self.scheme.beams:
+            return self._fixed_beam_gains
+        return squared_modulus(self.channels).sum(axis=2)
 
     @cached_property
     def fixed_factor(self) -> Array:
@@ -82,7 +129,7 @@ class Batch:
     @cached_property
     def directions(self) -> Array:
         """Each channel at unit length, or zero."""
-        lengths = np.sqrt(squared_size(self.channels).sum(axis=-1))
+        lengths = np.sqrt(squared_modulus(self.channels).sum(axis=-1))
         return self.channels * (1 / np.where(lengths > 0, lengths, 1.0))[..., None]
 
     @property
@@ -106,22 +153,27 @@ class Batch:
     def _fixed_beams(self) -> tuple[Array, Array]:
         assert self.scheme.beams is not None
         beams = self.scheme.beams(self.channels)
-        squared_norms = squared_size(beams).sum(axis=2).sum(axis=1, keepdims=True)
+        squared_norms = squared_modulus(beams).sum(axis=2).sum(axis=1, keepdims=True)
         return beams, np.where(squared_norms > 0, squared_norms, 1.0)
 
     @cached_property
-    def _fixed_reach(self) -> Array:
+    def _fixed_beam_gains(self) -> Array:
         beams, squared_norms = self._fixed_beams
-        reach = squared_size(self.channels.conj() @ beams).sum(axis=2) / squared_norms
-        best = squared_size(self.channels).sum(axis=2)
+        gains = squared_modulus(self.channels.conj() @ beams).sum(axis=2) / squared_norms
+        best = squared_modulus(self.channels).sum(axis=2)
         # A beam that all but misses a node gives it a sum that cancels, and so loses its digits.
-        for b, k in np.argwhere(reach < 1e-5 * best).tolist():
-            reach[b, k] = _exactly_received(self.channels[b, k], beams[b]) / squared_norms[b, 0]
-        return np.where(reach > _UNREACHED * best, reach, 0.0)
+        for b, k in np.argwhere(gains < 1e-5 * best).tolist():
+            gains[b, k] = _exactly_received(self.channels[b, k], beams[b]) / squared_norms[b, 0]
+        return np.ascontiguousarray(np.where(gains > _UNREACHED * best, gains, 0.0))
 
 
-def squared_size(values: Array) -> Array:
-    return values.real * values.real + values.imag * values.imag
+def _contiguous(numbers: Array, channels: Array, link_gains: Array, scheme: Scheme) -> Batch:
+    return Batch(
+        np.ascontiguousarray(numbers),
+        np.ascontiguousarray(channels, complex),
+        np.ascontiguousarray(link_gains, float),
+        scheme,
+    )
 
 
 def _exactly_received(channel: Array, beams: Array) -> float:
@@ -131,12 +183,6 @@ def _exactly_received(channel: Array, beams: Array) -> float:
 
     rows = np.ascontiguousarray(beams.T)
     return float(sum(dot(channel, beam) ** 2 + dot(1j * channel, beam) ** 2 for beam in rows))
-
-
-@cache
-def _rules(scheme: Scheme) -> Array:
-    slots = scheme.slots or (np.nan,) * 3
-    return np.array([[scheme.idle == USER, 0.0, 1.0, 0.0], [scheme.idle == HELPERS, *slots]])
 
 
 @lru_cache(maxsize=4)

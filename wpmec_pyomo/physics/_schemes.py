@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
-from wpmec_pyomo.scenario._values import Array
 
 JOINT, EQUAL_TIME, LOCAL_ONLY = PAPER_SCHEMES = ("joint", "equal-time", "local-only")
-USER, HELPERS = "user", "helpers"
+USERS, HELPERS = "users", "helpers"
 
 
 class Scheme(NamedTuple):
@@ -20,7 +20,7 @@ class Scheme(NamedTuple):
     beams: Callable[[Array], Array] | None = None
     """From channels (draws × nodes × N) to V (draws × N × r), with Q ∝ V Vᴴ at full power."""
     idle: str | None = None
-    """Who computes nothing: USER or HELPERS."""
+    """Who computes nothing: USERS or HELPERS."""
     slots: tuple[float, float, float] | None = None
     """Each helper's three slots, as shares of the block."""
 
@@ -39,7 +39,7 @@ BENCHMARKS = (
     Scheme("isotropic", beams=_every_antenna),
     Scheme("user-beam", beams=_along_the_user),
     Scheme(LOCAL_ONLY, idle=HELPERS, slots=(0.0, 0.0, 0.0)),
-    Scheme("offload-only", idle=USER),
+    Scheme("offload-only", idle=USERS),
     Scheme(EQUAL_TIME, slots=(1 / 3, 1 / 3, 1 / 3)),
 )
 SCHEME_NAMES = (*PAPER_SCHEMES, *(b.name for b in BENCHMARKS if b.name not in PAPER_SCHEMES))

@@ -1,40 +1,59 @@
 """The proof: is an allocation feasible, and how far is it below the bound that prices give?"""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from wpmec_pyomo.physics._allocation import Allocation, Points, finite_array, require_fit
+from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.physics._allocation import Allocation, finite_array, given_covariance, require_fit
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import JOINT
-from wpmec_pyomo.proof._feasibility import FEASIBILITY_TOLERANCE
-from wpmec_pyomo.proof._outcomes import Outcomes, Prices, certify_point
-from wpmec_pyomo.proof._scoring import Given, score
+from wpmec_pyomo.proof._evaluation import certified, measured
+from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE, FEASIBILITY_TOLERANCE, Results
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
-from wpmec_pyomo.scenario._values import Array
-
-DEFAULT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Certificate:
-    """What an allocation and a set of prices prove together."""
+    """What an allocation and a set of prices prove together.
+
+    Attributes
+    ----------
+    violation : float
+        The worst excess, relative to P, to T, to a cap, or to the most that the node could have.
+    total_bits : float
+        The allocation's bits.
+    upper_bound : float
+        The dual function at the prices. No feasible allocation computes more bits.
+    gap : float
+        1 − total_bits/upper_bound.
+    """
 
     violation: float
-    """The worst excess, relative to P, to T, to a cap, or to the most that the node could have."""
     total_bits: float
     upper_bound: float
-    """The dual function at the prices: no feasible allocation computes more bits."""
     gap: float
-    """1 − total_bits/upper_bound."""
 
     @property
     def feasible(self) -> bool:
+        """Whether the violation is at most 1e-12."""
         return self.violation <= FEASIBILITY_TOLERANCE
 
     def proves_optimal(self, tolerance: float = DEFAULT_TOLERANCE) -> bool:
+        """Tell whether the allocation is feasible and near enough to the bound.
+
+        Parameters
+        ----------
+        tolerance : float, default 1e-6
+            The largest relative gap to accept.
+
+        Returns
+        -------
+        bool
+        """
         return self.feasible & (self.gap <= tolerance)
 
     def __repr__(self) -> str:
@@ -52,39 +71,67 @@ def certify(
     *,
     received_prices: ArrayLike | None = None,
 ) -> Certificate:
-    """Judge an allocation, as it stands, against the bound that K+1 prices (bits/J) prove.
+    """Judge an allocation, as it stands, against the bound that given prices prove.
 
-    `received_prices` count only at harvesters that saturate. Without them the bound still holds,
-    but it is that of linear harvesters.
+    Parameters
+    ----------
+    scenario : Scenario
+        The problem.
+    allocation : Allocation
+        The loads, slots and beams to judge. Nothing is repaired.
+    energy_prices : array_like, shape (K+1,)
+        λ, the Lagrange multipliers of the nodes' energy budgets, in bits per joule.
+    scheme : str, default "joint"
+        The scheme whose constraints and bound apply.
+    received_prices : array_like, shape (K+1,), optional
+        ν, which counts only at harvesters that saturate. Without it the bound still holds, but is
+        that of linear harvesters.
+
+    Returns
+    -------
+    Certificate
+        Negative prices prove nothing, and give an infinite bound.
+
+    Raises
+    ------
+    ScenarioError
+        If a shape does not fit the scenario, or the scheme is unknown.
     """
     require_scenario(scenario)
     batch = Batch.of(scenario, scheme=scheme)
     require_fit(allocation, scenario)
-    prices = read_prices(scenario, energy_prices, received_prices)
-    return certificate_of(certify_allocation(batch, allocation, prices))
+    return certificate_of(certify_allocation(batch, allocation, energy_prices, received_prices), 0)
 
 
-def certify_allocation(batch: Batch, allocation: Allocation, prices: Prices) -> Outcomes:
-    """As `certify_point`, but Q may be any matrix. The outcome has no factor of it."""
-    no_beams = np.zeros((1, batch.channels.shape[2], 0), complex)
-    points = Points(allocation.bits[None], allocation.slots[None], no_beams)
-    violation = score(batch, Given.of(allocation), trim=False).violation
-    return certify_point(batch, points, prices)._replace(violation=violation)
+def certify_allocation(
+    batch: Batch,
+    allocation: Allocation,
+    energy_prices: ArrayLike,
+    received_prices: ArrayLike | None,
+) -> Results:
+    """For a batch of one, and prices that are still to be checked."""
 
-
-def certificate_of(found: Outcomes) -> Certificate:
-    numbers = (found.violation, found.total_bits, found.upper_bound, found.gap)
-    return Certificate(*(number.item() for number in numbers))
-
-
-def read_prices(scenario: Scenario, energy: ArrayLike, received: ArrayLike | None) -> Prices:
     def read(key: str, given: ArrayLike) -> Array:
         prices = finite_array(key, given, float)
-        if prices.shape != (scenario.helpers + 1,):
+        if prices.shape != (batch.nodes,):
             raise ScenarioError(
-                f"{key}: has shape {prices.shape}, but there are {scenario.helpers + 1} nodes"
+                f"{key}: has shape {prices.shape}, but there are {batch.nodes} nodes"
             )
         return prices
 
-    checked = None if received is None else read("received_prices", received)
-    return Prices.of(read("energy_prices", energy), checked)
+    received = None if received_prices is None else read("received_prices", received_prices)
+    energy, given = read("energy_prices", energy_prices), measured(batch, *as_one_draw(allocation))
+    found = certified(batch, given.with_prices(energy, received))
+    return found._replace(violation=given.violation, worst_constraint=given.worst_constraint)
+
+
+def as_one_draw(allocation: Allocation) -> tuple[Array, Array, Array, bool]:
+    """The arguments of `measured`."""
+    covariance = given_covariance(allocation)
+    q = allocation.factor if covariance is None else covariance
+    return allocation.bits[None], allocation.slots[None], q[None], covariance is None
+
+
+def certificate_of(results: Results, row: int) -> Certificate:
+    columns = (results.violation, results.total_bits, results.upper_bound, results.gap)
+    return Certificate(*(column.item(row) for column in columns))

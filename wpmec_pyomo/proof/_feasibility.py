@@ -1,15 +1,15 @@
 """How far an allocation breaks each constraint, relative to that constraint's own size."""
 
 import math
+from collections.abc import Sequence
 
-from wpmec_pyomo.physics import _matrices as mx
-from wpmec_pyomo.physics import _stages as st
-from wpmec_pyomo.physics._problem import Problem, available, payer, seconds_of
-from wpmec_pyomo.physics._scalar import scalar
-from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.numerics._jit import Array, jitable
+from wpmec_pyomo.physics import _laws as laws
+from wpmec_pyomo.physics._network import Network
+from wpmec_pyomo.proof._results import Results
 
-FEASIBILITY_TOLERANCE = 1e-12
-CONSTRAINTS = (
+# Each kind is numbered by node, by time budget or by route. Of equal violations, the first counts.
+_CONSTRAINTS = (
     "transmit power",
     "energy of NODE",
     "time of NODE",
@@ -22,70 +22,63 @@ CONSTRAINTS = (
     "max_transmit_power of NODE",
 )
 _POWER, _ENERGY, _TIME, _BITS, _SLOTS, _FIXED_SLOTS, _IDLE, _FIRST_CAP = range(8)
-KINDS = len(CONSTRAINTS)
+_KINDS = len(_CONSTRAINTS)
+CONSTRAINTS_ON_Q = ("Q Hermitian", "Q positive semidefinite", "Q as the scheme fixes it")
+"""Only a Q from elsewhere can break these. They are numbered from the end."""
 
 
-@scalar
-def receive(
-    channels: Array, factor: Array, beams: Array, amplitudes: Array, received: Array
-) -> float:
-    """Set the watts that each node receives under Q = factor·factorᴴ. Returns those sent."""
-    for n in range(len(factor)):
-        for i in range(len(beams)):
-            beams[i, n] = factor[n, i]
-    mx.row_products(channels, beams, amplitudes)
-    for k in range(len(received)):
-        received[k] = mx.row_dot(amplitudes, k, amplitudes, k)
-    return mx.inner(beams, beams)
+def constraint_names(labels: Sequence[str]) -> list[str]:
+    named = (kind.replace("NODE", label) for label in labels for kind in _CONSTRAINTS)
+    return [*named, *CONSTRAINTS_ON_Q]
 
 
-@scalar
-def worst_violation(
-    problem: Problem, bits: Array, slots: Array, received: Array, sent: float, excess: Array
-) -> tuple[float, int]:
-    """Fill a table of nodes × CONSTRAINTS. Returns its worst entry, and that one's flat index."""
-    for k in range(len(bits)):
-        for kind in range(KINDS):
-            excess[k, kind] = 0.0
-        _check_node(problem, bits, slots, k, excess)
-    excess[0, _POWER] = _relative(sent - problem.power, problem.power)
-    worst, place = 0.0, 0
-    for k in range(len(bits)):
-        overspent = excess[k, _ENERGY] - available(problem, k, received[k])
-        excess[k, _ENERGY] = _relative(overspent, problem.nodes[k]["most_energy"])
-        for kind in range(KINDS):
-            value = math.inf if math.isnan(excess[k, kind]) else excess[k, kind]
-            if value > worst:
-                worst, place = value, k * KINDS + kind
-    return worst, place
+@jitable
+def measure(network: Network, results: Results, b: int, used: Array) -> None:
+    """Fill in a draw's energies, total and worst violation, given its powers sent and received."""
+    nodes, routes, budgets = network.nodes, network.routes, network.budgets
+    bits, slots, spent = results.bits[b], results.slots[b], results.spent_energy[b]
+    worst, total = (0.0, 0), 0.0
+    for n in range(len(nodes)):
+        spent[n] = used[n] = 0.0
+    for r in range(len(routes)):
+        route, load, place = routes[r], bits[r], r * _KINDS
+        available = budgets[route["budget"]]["seconds"]
+        for i in range(3):
+            stage, seconds = route["stages"][i], slots[r, i]
+            used[route["budget"]] += seconds
+            if seconds >= 0:
+                spent[stage["payer"]] += laws.energy(stage, load, seconds)
+            else:
+                worst = _worse(worst, 1.0, 0.0, place + _SLOTS)
+            if load > 0 and seconds > 0 and stage["coefficient"] < math.inf:
+                cap = stage["max_rate"]
+                worst = _worse(worst, load / seconds - cap, cap, place + _FIRST_CAP + i)
+            if route["fixed_slots"] and stage["share"] > 0:
+                off = abs(seconds - stage["share"] * available)
+                worst = _worse(worst, off, network.duration, place + _FIXED_SLOTS)
+            elif route["fixed_slots"] and seconds != 0:
+                worst = _worse(worst, 1.0, 0.0, place + _IDLE)
+        if not load >= 0:
+            worst = _worse(worst, 1.0, 0.0, place + _BITS)
+        if route["closed"] and load != 0:
+            worst = _worse(worst, 1.0, 0.0, place + _IDLE)
+        total += load
+    for n in range(len(nodes)):
+        node, place = nodes[n], n * _KINDS
+        harvested = network.duration * laws.harvest(node, results.received_power[b, n])[0]
+        results.harvested_energy[b, n] = harvested
+        overspent = spent[n] - (node["stored"] + harvested)
+        worst = _worse(worst, overspent, node["max_energy"], place + _ENERGY)
+        worst = _worse(worst, used[n] - budgets[n]["seconds"], network.duration, place + _TIME)
+    worst = _worse(worst, results.sent_power[b] - network.power, network.power, 0 + _POWER)
+    results.violation[b], results.worst_constraint[b] = worst
+    results.total_bits[b] = total
 
 
-@scalar
-def _check_node(problem: Problem, bits: Array, slots: Array, k: int, excess: Array) -> None:
-    """Leaves the joules spent in the column for energy."""
-    node, load, used = problem.nodes[k], bits[k], 0.0
-    for i in range(3):
-        stage, seconds = problem.stages[k, i], seconds_of(problem, slots, k, i)
-        if seconds >= 0:
-            excess[payer(k, i), _ENERGY] += st.energy(stage, load, seconds)
-        else:
-            excess[k, _SLOTS] = math.inf
-        if load > 0 and seconds > 0 and stage["cost"] < math.inf:
-            excess[k, _FIRST_CAP + i] = _relative(load / seconds - stage["top"], stage["top"])
-        if k:
-            used += seconds
-            if node["fixed_slots"] and stage["share"] > 0:
-                off = abs(seconds / problem.duration - stage["share"])
-                excess[k, _FIXED_SLOTS] = max(excess[k, _FIXED_SLOTS], off)
-            elif node["fixed_slots"] and seconds != 0:
-                excess[k, _IDLE] = math.inf
-    excess[k, _TIME] = used / problem.duration - 1
-    if not load >= 0:
-        excess[k, _BITS] = math.inf
-    if node["idle"] and load != 0:
-        excess[k, _IDLE] = math.inf
-
-
-@scalar
-def _relative(excess: float, unit: float) -> float:
-    return 0.0 if excess <= 0 else excess / unit
+@jitable
+def _worse(worst: tuple[float, int], excess: float, unit: float, place: int) -> tuple[float, int]:
+    """The worse of a violation and excess/unit, each with its place. NaN counts as infinite."""
+    if excess <= 0:
+        return worst
+    value = excess / unit if excess / unit >= 0 else math.inf
+    return (value, place) if value > worst[0] or (value == worst[0] and place < worst[1]) else worst

@@ -6,36 +6,30 @@ from typing import Any
 
 import numpy as np
 
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._allocation import Allocation, finite_array, require_fit
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import PAPER_SCHEMES, scheme_named
-from wpmec_pyomo.proof._certificate import (
-    DEFAULT_TOLERANCE,
-    certificate_of,
-    certify_allocation,
-    read_prices,
-)
-from wpmec_pyomo.results._record import (
+from wpmec_pyomo.proof._certificate import certificate_of, certify_allocation
+from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE, Results, Run
+from wpmec_pyomo.results._settings import read_tolerance
+from wpmec_pyomo.results._status import (
     FAILED,
     INACCURATE,
     OPTIMAL,
+    RESTRICTED,
     STATUSES,
-    Marginals,
     ModelCertificate,
-    Record,
-    Run,
 )
-from wpmec_pyomo.results._settings import read_tolerance
 from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located, require_choice
-from wpmec_pyomo.scenario._parsing import check_format_version
-from wpmec_pyomo.scenario._scenario import Scenario, complex_to_pairs, frozen, limit_keys
-from wpmec_pyomo.scenario._values import Array, read_real
+from wpmec_pyomo.scenario._keys import check_format_version
+from wpmec_pyomo.scenario._scenario import Scenario, complex_to_pairs, limit_keys
+from wpmec_pyomo.scenario._values import read_real
 from wpmec_pyomo.scenario._version import package_version
 
-Answer = Any
-"""A Solution, which is written through its public fields."""
 RESULT_VERSION = 2
 _MODEL_PROOF = ("objective", "bound", "gap", "violation")
+_PRICES = ("energy_prices", "received_prices", "time_prices", "power_price")
 _PLAIN = (
     "method", "solver", "scheme", "status", "advice", "tolerance", "total_bits", "upper_bound",
     "gap", "max_violation", "bits", "slots", "energy_prices", "time_prices", "power_price",
@@ -46,27 +40,28 @@ _PLAIN = (
 )  # fmt: skip
 
 
-def result_to_dict(solution: Answer) -> dict[str, Any]:
+def result_to_dict(solution: Any) -> dict[str, Any]:
     pairs = {key: complex_to_pairs(matrix) for key, matrix in complex_fields(solution).items()}
     return plain_fields(solution) | pairs | {"scenario": solution.scenario.to_dict()}
 
 
-def plain_fields(solution: Answer) -> dict[str, Any]:
-    fields, record = {key: getattr(solution, key) for key in _PLAIN}, solution._record
+def plain_fields(solution: Any) -> dict[str, Any]:
+    fields = {key: getattr(solution, key) for key in _PLAIN}
     extras: dict[str, Any] = {}
-    if limit_keys(record.scenario):
+    if limit_keys(solution.scenario):
         extras["binding_limits"] = [list(keys) for keys in solution.binding_limits]
-    if record.own_prices is not None:
-        extras["proof_prices"] = record.proof._asdict()
-    if (proof := record.model_certificate) is not None:
-        extras["model_certificate"] = {key: getattr(proof, key) for key in _MODEL_PROOF}
+    if solution._marginal_values is not None:
+        proof = {key: getattr(solution._results, key)[0] for key in _PRICES}
+        extras["proof_prices"] = proof | {"time_prices": proof["time_prices"][1:]}
+    if (model := solution.model_certificate) is not None:
+        extras["model_certificate"] = {key: getattr(model, key) for key in _MODEL_PROOF}
     # The oldest format that holds the result, so that older releases still read it.
-    version = 2 if extras or record.scheme not in PAPER_SCHEMES else 1
+    version = 2 if extras or solution.scheme not in PAPER_SCHEMES else 1
     versions = {"format_version": version, "package_version": package_version()}
     return versions | strict_json(fields | extras)
 
 
-def complex_fields(solution: Answer) -> dict[str, Array]:
+def complex_fields(solution: Any) -> dict[str, Array]:
     return {
         "beams": solution.beams,
         "covariance": solution.covariance,
@@ -85,7 +80,8 @@ def strict_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def record_from_dict(data: Mapping[str, Any]) -> Record:
+def fields_from_dict(data: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The arguments of a Solution, and its other fields."""
     require_keys(data, "format_version", "scenario", "scheme", "status", "method", "energy_prices")
     check_result_version(data)
     with located("scenario"):
@@ -95,34 +91,49 @@ def record_from_dict(data: Mapping[str, Any]) -> Record:
     tolerance = read_tolerance(data.get("tolerance", DEFAULT_TOLERANCE))
     allocation = allocation_from_dict(data, scenario)
     require_keys(proving := data.get("proof_prices") or data, "energy_prices")
-    prices = read_prices(scenario, proving["energy_prices"], proving.get("received_prices"))
-    found = certify_allocation(Batch.of(scenario, scheme=scheme), allocation, prices)
-    proof, advice = certificate_of(found), str(data.get("advice", ""))
-    if not proof.feasible or (status == OPTIMAL and not proof.proves_optimal(tolerance)):
+    prices = proving["energy_prices"], proving.get("received_prices")
+    found = certify_allocation(Batch.of(scenario, scheme=scheme), allocation, *prices)
+    found = found.with_run(*_run(data))
+    proof, advice = certificate_of(found, 0), str(data.get("advice", ""))
+    model = _model_certificate(data.get("model_certificate"))
+    # What a changed model proved cannot be checked again, so it holds only for an unedited result.
+    is_edited = (model is not None or status == RESTRICTED) and not _is_as_saved(data, found)
+    is_false = not proof.proves_optimal(tolerance) if status == OPTIMAL else is_edited
+    if not proof.feasible or (is_false and status in (OPTIMAL, RESTRICTED)):
         advice = f"The stored status {status!r} does not hold. Try solving the scenario again."
         status = INACCURATE if proof.feasible else FAILED
-    arrays = (found.energy_prices, found.received_prices, found.time_prices)
-    energy, received, time = (frozen(array[0]) for array in arrays)
-    marginals = Marginals(energy, received, time, found.power_price.item())
-    return Record(
-        *(scenario, scheme, tolerance, status, allocation),
-        *(proof.violation, proof.total_bits, proof.upper_bound, proof.gap),
-        *(marginals, _run(data), advice),
-        own_prices=None if proving is data else _own_prices(data, marginals),
-        model_certificate=_model_certificate(data.get("model_certificate")),
-    )
+    others = {
+        "allocation": allocation,
+        "marginal_values": None if proving is data else _marginal_values(data, found),
+        "model_certificate": None if is_edited or not proof.feasible else model,
+    }
+    return (scenario, scheme, tolerance, found, 0, status, advice), others
 
 
-def _own_prices(data: Mapping[str, Any], like: Marginals) -> Marginals:
-    require_keys(data, *Marginals._fields)
-    try:  # A price that the solver did not give is stored as null.
-        *arrays, power = (
-            frozen(np.array(data[key], float).reshape(np.shape(model)))
-            for key, model in like._asdict().items()
+def _is_as_saved(data: Mapping[str, Any], found: Results) -> bool:
+    """Whether the scenario and the allocation still give the numbers that were saved with them."""
+    try:
+        spent = np.add(data["computing_energy"], data["transmit_energy"])
+        saved = data["total_bits"], data["upper_bound"], data["harvested_energy"], spent
+        now = found.total_bits, found.upper_bound, found.harvested_energy, found.spent_energy
+        return all(
+            np.allclose(np.ravel(a), np.ravel(b), rtol=1e-9, atol=1e-12 * np.max(b))
+            for a, b in zip(saved, now, strict=True)
         )
+    except (KeyError, TypeError, ValueError):
+        return False
+
+
+def _marginal_values(data: Mapping[str, Any], like: Results) -> Results:
+    require_keys(data, *_PRICES)
+    found = like.copy()
+    columns = (found.energy_prices, found.received_prices, found.time_prices[:, 1:])
+    try:  # A price that the solver did not give is stored as null.
+        for key, column in zip(_PRICES, (*columns, found.power_price), strict=True):
+            column[:] = np.array(data[key], float).reshape(column.shape)
     except (TypeError, ValueError):
         raise ScenarioError("the prices are not as to_dict writes them") from None
-    return Marginals(arrays[0], arrays[1], arrays[2], float(power))
+    return found
 
 
 def _model_certificate(stored: Any) -> ModelCertificate | None:
@@ -130,8 +141,12 @@ def _model_certificate(stored: Any) -> ModelCertificate | None:
         return None
     with located("model_certificate"):
         require_keys(stored, *_MODEL_PROOF)
-        numbers = {k: math.nan if stored[k] is None else read_real(stored[k]) for k in _MODEL_PROOF}
-    return ModelCertificate(**numbers, checked=False)
+        objective, bound, gap, violation = (
+            math.nan if stored[key] is None else read_real(stored[key]) for key in _MODEL_PROOF
+        )
+    distance = abs(bound - objective) / (max(abs(bound), abs(objective)) or 1.0)
+    gap = gap if distance <= gap else distance
+    return ModelCertificate(objective, bound, gap, violation, checked=False)
 
 
 def check_result_version(data: Mapping[str, Any]) -> None:
@@ -178,11 +193,12 @@ def _complex_matrix(data: Mapping[str, Any], key: str) -> Array:
     return array
 
 
-def _run(data: Mapping[str, Any]) -> Run:
-    reported = ("method", "iterations", *(key for key in Run._fields if key.startswith("solver")))
+def _run(data: Mapping[str, Any]) -> tuple[Run, int | None]:
+    """The solver's report, and its iterations."""
+    reported = ("method", *(key for key in _PLAIN if key.startswith("solver")))
     try:
         timings, size = data.get("timings", {}), data.get("model_size", {})
-        return Run(
+        run = Run(
             **{key: data[key] for key in reported if key in data},
             build_seconds=float(timings.get("build", 0)),
             solve_seconds=float(timings.get("solve", 0)),
@@ -193,5 +209,8 @@ def _run(data: Mapping[str, Any]) -> Run:
                 for row in data.get("history", ())
             ),
         )
+        return run, None if (count := data.get("iterations")) is None else int(np.int64(count))
     except (AttributeError, LookupError, OverflowError, TypeError, ValueError):
-        raise ScenarioError("timings, model_size or history is not as to_dict writes it") from None
+        raise ScenarioError(
+            "iterations, timings, model_size or history is not as to_dict writes it"
+        ) from None

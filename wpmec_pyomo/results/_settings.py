@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from wpmec_pyomo.physics._schemes import JOINT, scheme_named
-from wpmec_pyomo.proof._certificate import DEFAULT_TOLERANCE
+from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE
 from wpmec_pyomo.scenario._errors import ScenarioError, located, shown
 from wpmec_pyomo.scenario._values import read_count, read_real
 
@@ -23,6 +23,7 @@ class Settings:
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     ipopt: str | None = None
     tee: bool = False
+    keep_history: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scheme", scheme_named(self.scheme).name)

@@ -1,96 +1,146 @@
 """The answer of any method, with its proof and everything that follows from it."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wpmec_pyomo.physics._accounts import Accounts, binding_limits, radio_totals
-from wpmec_pyomo.physics._allocation import Allocation
+from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.physics._allocation import Allocation, trusted_allocation
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._stages import COMPUTE, DOWNLOAD, OFFLOAD
-from wpmec_pyomo.proof._certificate import Certificate
-from wpmec_pyomo.proof._outcomes import received_power
-from wpmec_pyomo.results._format import record_from_dict, result_to_dict
-from wpmec_pyomo.results._record import Marginals, ModelCertificate, Record
-from wpmec_pyomo.scenario._scenario import Scenario, limit_keys
-from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD, REPLY
+from wpmec_pyomo.proof._certificate import Certificate, certificate_of
+from wpmec_pyomo.proof._results import Results, Run
+from wpmec_pyomo.proof._tightening import no_answer, proved
+from wpmec_pyomo.results._accounts import Accounts
+from wpmec_pyomo.results._format import fields_from_dict, result_to_dict
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._status import (
+    FAILED,
+    INACCURATE,
+    OPTIMAL,
+    ModelCertificate,
+    advice_for,
+    status_of,
+)
+from wpmec_pyomo.scenario._scenario import Scenario, frozen, limit_keys
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_RADIOS = [OFFLOAD, REPLY]
 
 
 class Solution:
     """A feasible allocation, prices that bound the optimum, and the gap between them.
 
-    Everything is in SI units and read-only. Per-node arrays have the user first. Solutions
-    come from `solve`, `solve_many`, `read_solution` and `from_dict`, not from this constructor.
+    Solutions come from `solve`, `solve_many`, `read_solution`, `load_solution` and `from_dict`, and
+    not from this constructor. Everything is in SI units and read-only. Arrays with an entry for
+    each node have the user first.
+
+    Attributes
+    ----------
+    status : str
+        "optimal" if the certificate proves it, and otherwise "restricted", "inaccurate" or "failed".
+    total_bits, upper_bound, gap : float
+        What was achieved, what nothing can beat, and their relative distance.
+    bits, slots, covariance : ndarray
+        The allocation.
     """
 
-    __slots__ = ("_known_accounts", "_record")
+    # These three are set only where they differ from what the table has.
+    _allocation: Allocation | None = None
+    _marginal_values: Results | None = None
+    _model_certificate: ModelCertificate | None = None
+    _known_accounts: Accounts | None = None
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
-        self._known_accounts: Accounts | None = None
+    def __init__(
+        self,
+        scenario: Scenario,
+        scheme: str,
+        tolerance: float,
+        results: Results,
+        row: int,
+        status: str,
+        advice: str = "",
+    ) -> None:
+        self._scenario, self._scheme, self._tolerance = scenario, scheme, tolerance
+        self._results, self._row, self._status, self._advice = results, row, status, advice
 
     @property
     def scenario(self) -> Scenario:
-        return self._record.scenario
+        """The problem that was solved."""
+        return self._scenario
 
     @property
     def scheme(self) -> str:
-        return self._record.scheme
+        """The joint design, or the benchmark that restricts it."""
+        return self._scheme
 
     @property
     def tolerance(self) -> float:
-        return self._record.tolerance
+        """The largest gap that counts as optimal."""
+        return self._tolerance
 
     @property
     def status(self) -> str:
         """One of "optimal", "restricted", "inaccurate" and "failed"."""
-        return self._record.status
+        return self._status
 
     @property
     def advice(self) -> str:
         """Why the status is not "optimal", and what to try next."""
-        return self._record.advice
+        return self._advice
 
     @property
     def total_bits(self) -> float:
-        return self._record.total_bits
+        """The sum of all the loads."""
+        return self._results.total_bits.item(self._row)
 
     @property
     def upper_bound(self) -> float:
-        return self._record.upper_bound
+        """The dual function at the prices. No feasible allocation computes more bits."""
+        return self._results.upper_bound.item(self._row)
 
     @property
     def gap(self) -> float:
-        return self._record.gap
+        """1 − total_bits/upper_bound."""
+        return self._results.gap.item(self._row)
 
     @property
     def max_violation(self) -> float:
-        return self._record.violation
+        """The worst relative violation of a constraint."""
+        return self._results.violation.item(self._row)
 
     @property
     def certificate(self) -> Certificate:
-        return Certificate(self.max_violation, self.total_bits, self.upper_bound, self.gap)
+        """The violation, the bits, the bound and the gap together."""
+        return certificate_of(self._results, self._row)
 
     @property
     def model_certificate(self) -> ModelCertificate | None:
         """The proof for a model that its modeller has changed, where the changes allow one."""
-        return self._record.model_certificate
+        return self._model_certificate
 
     @property
     def allocation(self) -> Allocation:
-        return self._record.allocation
+        """The loads, slots and beams, as `check` and `certify` take them."""
+        if self._allocation is None:
+            bits, slots, factor = (frozen(column[self._row]) for column in self._results[:3])
+            self._allocation = trusted_allocation(bits, self._of_helpers(slots), factor)
+        return self._allocation
 
     @property
     def bits(self) -> Array:
+        """The load of each node."""
         return self.allocation.bits
 
     @property
     def slots(self) -> Array:
-        """K rows of offload, compute and download seconds."""
+        """K rows of offload, compute and reply seconds."""
         return self.allocation.slots
 
     @property
@@ -111,44 +161,50 @@ class Solution:
     @property
     def offload_powers(self) -> Array:
         """The user's transmit power towards each helper, while its radio is on."""
-        return self._accounts().radiated[1:, OFFLOAD].copy()
+        return self._of_helpers(self._accounts().radiated[:, OFFLOAD]).copy()
 
     @property
     def reply_powers(self) -> Array:
-        return self._accounts().radiated[1:, DOWNLOAD].copy()
+        """Each helper's transmit power, while its radio is on."""
+        return self._of_helpers(self._accounts().radiated[:, REPLY]).copy()
 
     @property
     def airtimes(self) -> Array:
         """K rows of the seconds that the offload and the reply are on the air."""
-        return self._accounts().busy_seconds[1:, [OFFLOAD, DOWNLOAD]]
+        return self._of_helpers(self._accounts().active_seconds[:, _RADIOS])
 
     @property
     def cpu_frequencies(self) -> Array:
+        """Each node's CPU frequency while it computes, in hertz."""
         return self.scenario.cycles_per_bit * self._accounts().rates[:, COMPUTE]
 
     @property
     def harvested_energy(self) -> Array:
-        """It leaves out stored energy."""
-        return self._accounts().harvested.copy()
+        """The joules that each node harvests. Stored energy is not part of them."""
+        return self._results.harvested_energy[self._row].copy()
 
     @property
     def computing_energy(self) -> Array:
-        return self._accounts().joules[:, COMPUTE].copy()
+        """The joules that each node's CPU spends."""
+        return self._accounts().paid_by_each_node(self._accounts().joules, [COMPUTE])
 
     @property
     def transmit_energy(self) -> Array:
         """What the user spends on offloading, and each helper on its reply, with circuits."""
-        return radio_totals(self._accounts().joules)
+        return self._accounts().paid_by_each_node(self._accounts().joules, _RADIOS)
 
     @property
     def circuit_energy(self) -> Array:
         """The part of `transmit_energy` that circuits draw."""
-        return radio_totals(self._accounts().circuit_joules)
+        accounts = self._accounts()
+        joules = accounts.active_seconds * accounts.stages["circuit_power"]
+        return accounts.paid_by_each_node(joules, _RADIOS)
 
     @property
     def binding_limits(self) -> list[tuple[str, ...]]:
         """For each node, the keys of the limits that it runs into."""
-        return binding_limits(self._batch().problem, self._accounts())
+        spent = self._results.spent_energy[self._row]
+        return self._accounts().binding_limits(self.harvested_energy, spent)
 
     @property
     def idle_helpers(self) -> list[int]:
@@ -158,82 +214,115 @@ class Solution:
     @property
     def energy_prices(self) -> Array:
         """λ: the bits that one more joule at each node would add."""
-        return self._marginals().energy_prices
+        return frozen(self._prices().energy_prices[self._row])
 
     @property
     def received_prices(self) -> Array:
         """ν: the bits that one more joule of radio power arriving at each node would add."""
-        return self._marginals().received_prices
+        return frozen(self._prices().received_prices[self._row])
 
     @property
     def time_prices(self) -> Array:
         """μ: the bits that one more second at each helper would add."""
-        return self._marginals().time_prices
+        return frozen(self._prices().time_prices[self._row, 1:])
 
     @property
     def power_price(self) -> float:
         """ρ: the bits that one more watt of transmit power would add."""
-        return self._marginals().power_price
+        return self._prices().power_price.item(self._row)
 
     @property
     def method(self) -> str:
-        return self._record.run.method
+        """The method that found the allocation."""
+        return self._run.method
 
     @property
     def solver(self) -> str | None:
-        return self._record.run.solver
+        """The method's solver, if it has a choice of them."""
+        return self._run.solver
 
     @property
     def solver_status(self) -> str:
         """The solver's own word, which has no say in `status`."""
-        return self._record.run.solver_status
+        return self._run.solver_status
 
     @property
     def solver_details(self) -> str:
         """The version and origin of the solvers that ran."""
-        return self._record.run.solver_details
+        return self._run.solver_details
 
     @property
     def solver_bits(self) -> float | None:
         """A Pyomo solver's own objective value, before its point was made exactly feasible."""
-        return self._record.run.solver_bits
+        return self._run.solver_bits
 
     @property
     def solver_violation(self) -> float | None:
         """The worst relative violation of that point."""
-        return self._record.run.solver_violation
+        return self._run.solver_violation
 
     @property
     def iterations(self) -> int | None:
-        return self._record.run.iterations
+        """Those of the solver, over all attempts, or None if it counts none."""
+        count = self._results.iterations.item(self._row)
+        return None if count < 0 else count
 
     @property
     def timings(self) -> dict[str, float]:
         """Seconds to build the model, and to solve and certify it."""
-        return {"build": self._record.run.build_seconds, "solve": self._record.run.solve_seconds}
+        return {"build": self._run.build_seconds, "solve": self._run.solve_seconds}
 
     @property
     def model_size(self) -> dict[str, int | None]:
-        run = self._record.run
-        return {"variables": run.variables, "constraints": run.constraints}
+        """The numbers of variables and of constraints that the solver saw."""
+        return {"variables": self._run.variables, "constraints": self._run.constraints}
 
     @property
     def history(self) -> list[dict[str, Any]]:
         """The bounds in bits as the method went. Dual methods have no lower one until the end."""
         keys = ("iteration", "lower_bound", "upper_bound")
-        return [dict(zip(keys, row, strict=True)) for row in self._record.run.history]
+        return [dict(zip(keys, row, strict=True)) for row in self._run.history]
 
     def to_dict(self) -> dict[str, Any]:
-        """The result format: strict JSON types, SI units."""
+        """Write the solution in the result format.
+
+        Returns
+        -------
+        dict
+            Strict JSON types, in SI units.
+        """
         return result_to_dict(self)
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Solution":
-        """The inverse of `to_dict`. The proof is checked again, not taken on trust."""
-        return cls(record_from_dict(data))
+    def from_dict(cls, data: Mapping[str, Any]) -> Solution:
+        """Read what `to_dict` wrote. The proof is checked again, not taken on trust.
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A row for each node. Columns that apply only to helpers are NaN for the user."""
+        Parameters
+        ----------
+        data : mapping
+            A result of any released format.
+
+        Returns
+        -------
+        Solution
+            If the stored status does not hold, it has the status that does.
+
+        Raises
+        ------
+        ScenarioError
+            If a key is missing or malformed, or the format is newer than this release.
+        """
+        arguments, others = fields_from_dict(data)
+        return amended(cls(*arguments), **others)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Tabulate the solution.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each node. Columns that apply only to helpers are NaN for the user.
+        """
         import pandas as pd
 
         def of_helpers(values: Array) -> Array:
@@ -244,7 +333,7 @@ class Solution:
             "bits": self.bits,
             "offload_time": of_helpers(self.slots[:, OFFLOAD]),
             "compute_time": np.append(self.scenario.block_duration, self.slots[:, COMPUTE]),
-            "download_time": of_helpers(self.slots[:, DOWNLOAD]),
+            "download_time": of_helpers(self.slots[:, REPLY]),
             "offload_power": of_helpers(self.offload_powers),
             "reply_power": of_helpers(self.reply_powers),
             "cpu_frequency": self.cpu_frequencies,
@@ -279,17 +368,26 @@ class Solution:
             f"{self.scheme} scheme, by {by}>"
         )
 
-    def _batch(self) -> Batch:
-        return Batch.of(self.scenario, scheme=self.scheme)
+    def __getstate__(self) -> dict[str, Any]:
+        """With its own row alone, of a table that many solutions may share."""
+        own = {"_results": self._results.take([self._row]), "_row": 0, "_known_accounts": None}
+        return vars(self) | own
 
-    def _marginals(self) -> Marginals:
-        return self._record.own_prices or self._record.proof
+    @property
+    def _run(self) -> Run:
+        return self._results.runs[self._row]
+
+    def _prices(self) -> Results:
+        return self._marginal_values or self._results
+
+    def _of_helpers(self, table: Array) -> Array:
+        """A table with a row for each route, without the user's own CPU."""
+        return table[1:]
 
     def _accounts(self) -> Accounts:
         if self._known_accounts is None:
-            batch = self._batch()
-            received = received_power(batch, self.allocation.factor)
-            self._known_accounts = Accounts.of(batch.problem, self.bits, self.slots, received)
+            network, found = Batch.of(self.scenario, scheme=self.scheme).network, self._results
+            self._known_accounts = Accounts(network, found.bits[self._row], found.slots[self._row])
         return self._known_accounts
 
     def _eigenbeams(self) -> tuple[Array, Array]:
@@ -298,3 +396,36 @@ class Solution:
         beams = vectors.T[kept]
         # A beam's phase is free. Fixing the first antenna's lets people compare two answers.
         return beams * np.exp(-1j * np.angle(beams[:, :1])), amplitudes[kept] ** 2
+
+
+def solutions(
+    scenarios: Sequence[Scenario], results: Results, settings: Settings, unproved: str = INACCURATE
+) -> list[Solution]:
+    """A solution for each row. `unproved` is as for `status_of`."""
+    scheme, tolerance, found = settings.scheme, settings.tolerance, []
+    for row, scenario in enumerate(scenarios):
+        status = status_of(results, row, tolerance, unproved)
+        advice = "" if status == OPTIMAL else advice_for(status, results, row, settings)
+        found.append(Solution(scenario, scheme, tolerance, results, row, status, advice))
+    return found
+
+
+def failure(scenario: Scenario, settings: Settings, advice: str) -> Solution:
+    """The empty allocation, which is optimal only where nothing can be computed."""
+    batch, run = Batch.of(scenario, scheme=settings.scheme), Run(settings.method, settings.solver)
+    nothing = proved(batch, no_answer(batch), settings.tolerance).with_run(run)
+    (solution,) = solutions([scenario], nothing, settings)
+    return solution if solution.status == OPTIMAL else overruled(solution, advice)
+
+
+def overruled(solution: Solution, advice: str) -> Solution:
+    """The same solution, which for the given reason is neither optimal nor restricted."""
+    status = INACCURATE if solution.total_bits > 0 and solution.certificate.feasible else FAILED
+    return amended(solution, status=status, advice=advice)
+
+
+def amended(solution: Solution, **fields: Any) -> Solution:
+    """A copy with other fields, such as `advice`, `marginal_values` or `model_certificate`."""
+    found = copy(solution)
+    vars(found).update({f"_{name}": value for name, value in fields.items()})
+    return found

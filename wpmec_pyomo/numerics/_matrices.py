@@ -8,34 +8,33 @@ import math
 
 import numpy as np
 
-from wpmec_pyomo.physics._scalar import EPSILON, inlined, interpreted, scalar, sqrt
-from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.numerics._jit import EPSILON, Array, called_back, inlined, jitable, sqrt
 
-_USUAL = 4
+_UNROLLED = 4
 _LARGE_PRODUCT = 6000
 _LARGE_ORDER = 32
 
 
-@scalar
+@jitable
 def real_dot(a: complex, b: complex) -> float:
     """Re(conj(a)·b)."""
     return a.real * b.real + a.imag * b.imag
 
 
-@scalar
+@jitable
 def scaled(weight: float, value: complex) -> complex:
     """weight·value in two multiplications, not four."""
     return complex(weight * value.real, weight * value.imag)
 
 
-@scalar
+@jitable
 def row_products(left: Array, right: Array, out: Array) -> None:
     """left·rightᴴ, which reads both along their rows."""
     rows, columns, length = len(left), len(right), right.shape[1]
     if rows * columns * length > _LARGE_PRODUCT:
         _library_row_products(left, right, out)
-    elif columns == _USUAL and length == _USUAL:
-        _row_products(left, right, out, _USUAL, _USUAL)
+    elif columns == _UNROLLED and length == _UNROLLED:
+        _row_products(left, right, out, _UNROLLED, _UNROLLED)
     else:
         _row_products(left, right, out, columns, length)
 
@@ -47,14 +46,14 @@ def _row_products(left: Array, right: Array, out: Array, columns: int, length: i
             out[i, j] = _complex_dot(left, i, right, j, length)
 
 
-@scalar
+@jitable
 def hermitian_row_products(left: Array, right: Array, out: Array) -> None:
-    """The same in half the time, where the result is known to be Hermitian."""
+    """left·rightᴴ in half the time, where it is known to be Hermitian."""
     rows, length = left.shape
     if rows * rows * length > 2 * _LARGE_PRODUCT:
         _library_row_products(left, right, out)
-    elif rows == _USUAL and length == _USUAL:
-        _hermitian_row_products(left, right, out, _USUAL, _USUAL)
+    elif rows == _UNROLLED and length == _UNROLLED:
+        _hermitian_row_products(left, right, out, _UNROLLED, _UNROLLED)
     else:
         _hermitian_row_products(left, right, out, rows, length)
 
@@ -78,7 +77,7 @@ def _complex_dot(left: Array, i: int, right: Array, j: int, length: int) -> comp
     return complex(real, imag)
 
 
-@interpreted
+@called_back
 def _library_row_products(left: Array, right: Array, out: Array) -> float:
     np.matmul(left, right.conj().T, out=out)
     return 0.0
@@ -93,7 +92,7 @@ def row_dot(a: Array, i: int, b: Array, j: int) -> float:
     return total
 
 
-@inlined
+@jitable
 def inner(a: Array, b: Array) -> float:
     """Re tr(Aᴴ B)."""
     total = 0.0
@@ -102,7 +101,7 @@ def inner(a: Array, b: Array) -> float:
     return total
 
 
-@inlined
+@jitable
 def trace(matrix: Array) -> float:
     total = 0.0
     for i in range(len(matrix)):
@@ -110,27 +109,20 @@ def trace(matrix: Array) -> float:
     return total
 
 
-@scalar
-def copy(matrix: Array, out: Array) -> None:
-    for i in range(len(matrix)):
-        for j in range(matrix.shape[1]):
-            out[i, j] = matrix[i, j]
-
-
-@inlined
+@jitable
 def add_scaled(matrix: Array, step: float, change: Array) -> None:
     for i in range(len(matrix)):
         for j in range(matrix.shape[1]):
             matrix[i, j] += scaled(step, change[i, j])
 
 
-@scalar
+@jitable
 def cholesky(matrix: Array, step: float, change: Array, lower: Array) -> bool:
-    """Factor the Hermitian matrix + step·change, if it is positive definite."""
+    """Factor matrix + step·change as L Lᴴ. Returns whether it is positive definite."""
     if len(matrix) > _LARGE_ORDER:
         return _library_cholesky(matrix, step, change, lower) > 0
-    if len(matrix) == _USUAL:
-        return _cholesky(matrix, step, change, lower, _USUAL)
+    if len(matrix) == _UNROLLED:
+        return _cholesky(matrix, step, change, lower, _UNROLLED)
     return _cholesky(matrix, step, change, lower, len(matrix))
 
 
@@ -149,7 +141,7 @@ def _cholesky(matrix: Array, step: float, change: Array, lower: Array, size: int
     return True
 
 
-@interpreted
+@called_back
 def _library_cholesky(matrix: Array, step: float, change: Array, lower: Array) -> float:
     try:
         lower[:] = np.linalg.cholesky(matrix + step * change)
@@ -158,13 +150,13 @@ def _library_cholesky(matrix: Array, step: float, change: Array, lower: Array) -
     return float(np.isfinite(lower[-1, -1]))
 
 
-@scalar
+@jitable
 def invert_factored(lower: Array, scratch: Array, out: Array) -> None:
     """(L Lᴴ)⁻¹. Row j of the scratch matrix takes column j of L⁻¹."""
     if len(lower) > _LARGE_ORDER:
         _library_inverse(lower, out)
-    elif len(lower) == _USUAL:
-        _invert_factored(lower, scratch, out, _USUAL)
+    elif len(lower) == _UNROLLED:
+        _invert_factored(lower, scratch, out, _UNROLLED)
     else:
         _invert_factored(lower, scratch, out, len(lower))
 
@@ -187,7 +179,7 @@ def _invert_factored(lower: Array, scratch: Array, out: Array, size: int) -> Non
             out[i, j] = total
 
 
-@interpreted
+@called_back
 def _library_inverse(lower: Array, out: Array) -> float:
     from scipy.linalg.lapack import zpotri
 
@@ -196,18 +188,18 @@ def _library_inverse(lower: Array, out: Array) -> float:
     return 0.0
 
 
-@scalar
-def top_eigenvalue(squares: Array) -> float:
-    """That of the semidefinite matrix in the first of four layers, all of which it overwrites.
+@jitable
+def largest_eigenvalue(squares: Array) -> float:
+    """λmax of the semidefinite matrix `squares[0]`, rounded up. It overwrites all four layers.
 
-    Laguerre's method falls to it from above and never passes it, since all the roots are real.
+    All the characteristic roots are real, so Laguerre's method converges to it from above.
     """
     matrix, lower, scratch, inverse = squares[0], squares[1], squares[2], squares[3]
     size, unit = len(matrix), trace(matrix)
     if not 0 < unit < math.inf:
         return 0.0 if unit == 0 else math.inf
     if size > 8:
-        return _library_top_eigenvalue(matrix)
+        return _library_largest_eigenvalue(matrix)
     for i in range(size):
         for j in range(size):
             matrix[i, j] = complex(-matrix[i, j].real / unit, -matrix[i, j].imag / unit)
@@ -228,6 +220,6 @@ def top_eigenvalue(squares: Array) -> float:
     return shift * unit * (1 + 8 * EPSILON)
 
 
-@interpreted
-def _library_top_eigenvalue(matrix: Array) -> float:
+@called_back
+def _library_largest_eigenvalue(matrix: Array) -> float:
     return float(np.linalg.eigvalsh(matrix)[-1])

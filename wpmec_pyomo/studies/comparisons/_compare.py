@@ -1,1 +1,0 @@
-from wpmec_pyomo.studies._comparisons import Comparison, compare  # noqa: F401  # TRANSITIONAL
