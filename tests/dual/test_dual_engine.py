@@ -14,10 +14,10 @@ from common import setting
 from numba.core.codegen import CPUCodeLibrary
 from support import DATA, case_scenario, close
 from wide_scenarios import with_limits
+from wpmec_pyomo.dual._kernel import _watch, _workspace
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.dual import _fast
-from wpmec_pyomo.dual._kernel import _watch, _workspace
 from wpmec_pyomo.physics import _compiler, _engine, _matrices, _scalar
 from wpmec_pyomo.results import _progress
 

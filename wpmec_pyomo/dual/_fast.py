@@ -1,4 +1,4 @@
-"""The method "dual": run the interior-point method over a batch, compiled unless the work is small."""
+"""The method "dual": the interior-point method over a batch, compiled unless the work is small."""
 
 import math
 from collections.abc import Callable

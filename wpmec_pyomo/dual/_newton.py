@@ -60,7 +60,7 @@ def new_workspace(batch: Batch) -> Workspace:
     rank, nodes, size = batch.rank, batch.nodes, PRICES_PER_NODE * batch.nodes + 1
     width = rank * rank + PRICES_PER_NODE * (1 + 2 * batch.users)
     low_rank = is_low_rank(width, nodes)
-    work = Workspace(
+    work = Workspace(  # type: ignore[call-arg]
         *np.zeros((11, rank, rank), complex),
         *np.zeros((2, rank, nodes), complex),
         *np.zeros((3, nodes, rank), complex),

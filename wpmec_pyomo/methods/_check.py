@@ -209,7 +209,9 @@ def check_arrays(
     )
     parts, step = [], max(_ENTRIES_AT_ONCE // (batch.antennas * max(batch.nodes, width)), 1)
     for rows in (slice(first, first + step) for first in range(0, max(count, 1), step)):
-        arrays = [np.array(a[rows], t) for a, t in zip(given, (float, float, complex), strict=True)]
+        arrays: list[Any] = [
+            np.array(a[rows], t) for a, t in zip(given, (float, float, complex), strict=True)
+        ]
         broken = ~np.all([np.isfinite(a).all(axis=tuple(range(1, a.ndim))) for a in arrays], axis=0)
         for array in arrays:
             array[broken] = 0

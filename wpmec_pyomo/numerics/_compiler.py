@@ -169,10 +169,10 @@ def _named_for_its_content(function: Any, signature: Any) -> tuple[Any, str]:
     these digests in it, a name can only ever hold one piece of machine code.
     """
     code = _code_and_constants(function, {}) + _code_and_constants(_register_reference, {})
-    versions = numba.__version__, llvm.llvm_version_info, np.__version__, _OPTIONS
+    versions = [numba.__version__, llvm.llvm_version_info, np.__version__, _OPTIONS]
     processor = numba.config.CPU_NAME or llvm.get_host_cpu_name(), numba.config.CPU_FEATURES
     with suppress(RuntimeError):
-        versions += (llvm.get_host_cpu_features().flatten(),)
+        versions.append(llvm.get_host_cpu_features().flatten())
     digests = (
         hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
         for facts in ((code, signature), (versions, processor))
@@ -188,13 +188,14 @@ def _is_obsolete(path: Path, function: Any) -> bool:
 
 
 def _code_and_constants(function: Any, seen: dict[Any, int]) -> list[Any]:
-    """All that a function's machine code depends on, as it was imported and not as it is on disk."""
+    """All that a function's machine code depends on, as imported and not as it is on disk."""
     if function in seen:
         return [seen[function]]
     seen[function] = len(seen)
     if _jit.MARKED.get(function) == _jit.CALLED_BACK:
         return [function.__module__, function.__name__]
-    function, found = _jit.COMPILED_AS.get(function, function), [_jit.MARKED.get(function)]
+    found: list[Any] = [_jit.MARKED.get(function)]
+    function = _jit.COMPILED_AS.get(function, function)
     codes = [function.__code__]
     for code in codes:
         codes += [part for part in code.co_consts if isinstance(part, CodeType)]

@@ -198,7 +198,7 @@ def _predicted_start(
 
 @jitable
 def _stays_curved(route: Record, load: float, growth: float) -> bool:
-    """Below a radio's efficient rate its cost is linear, so a step to there can be far too short."""
+    """Below a radio's efficient rate its cost is linear, so a step there can be far too short."""
     for i in range(3):
         stage = route["stages"][i]
         if load * (1 + growth) < stage["efficient_rate"] * stage["share"] < load:

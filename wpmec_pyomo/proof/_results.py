@@ -68,7 +68,7 @@ class Results(NamedTuple):
         """Zeros, for each of the batch's draws or for `count` draws of its size."""
         draws, nodes, antennas = batch.channels.shape
         count, routes = draws if count is None else count, batch.routes
-        return cls(
+        return cls(  # type: ignore[call-arg]
             np.zeros((count, routes)),
             np.zeros((count, routes, 3)),
             np.zeros((count, antennas, rank), complex),
@@ -133,7 +133,8 @@ class Results(NamedTuple):
         return (self.violation <= FEASIBILITY_TOLERANCE) & (self.gap <= tolerance)
 
     def _map(self, function: Any) -> "Results":
-        return self._make(None if column is None else function(column) for column in self)
+        columns: list[Any] = [None if column is None else function(column) for column in self]
+        return Results(*columns)
 
 
 def _widened(factor: Array, width: int) -> Array:

@@ -83,7 +83,7 @@ def beam_weight(network: Network, n: int) -> float:
 
 @jitable
 def evaluate(network: Network, dual: SmoothDual, barrier: float) -> float:
-    """Set the demands and the Hessian at the trial prices. Returns about the dual function less ρ."""
+    """Set the demands and the Hessian at the trial prices. Returns about the dual value less ρ."""
     prices, accounts, responses = dual.prices, dual.accounts, dual.responses
     nodes, routes, value = network.nodes, network.routes, 0.0
     for p in range(len(prices)):
@@ -142,7 +142,7 @@ def _add_harvester(node: Record, base: Record, surcharge: Record) -> float:
 
 @jitable
 def add_couplings(network: Network, dual: SmoothDual, out: Array, offset: int) -> None:
-    """Add the Hessian's entry for each helper's price p and user's price q to out[p, offset + q]."""
+    """Add the Hessian's entry for a helper's price p and a user's price q to out[p, offset + q]."""
     routes, prices, accounts = network.routes, dual.prices, dual.accounts
     for r in range(len(routes)):
         route, coupling = routes[r], dual.responses[r]["coupling"]

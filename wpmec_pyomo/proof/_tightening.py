@@ -110,7 +110,7 @@ class _BarrierFunction:
             for trial in count():
                 change = 1 + bracket[1] * step
                 slope = self.derivatives(values * change, barrier)[0] @ (step / change)
-                done, bracket = smooth.line_search(trial, slope, decrement, barrier, bracket)
+                done, bracket = smooth.line_search(trial, slope.item(), decrement, barrier, bracket)
                 if done:
                     break
         except np.linalg.LinAlgError:

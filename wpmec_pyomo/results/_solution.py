@@ -44,7 +44,7 @@ class Solution:
     Attributes
     ----------
     status : str
-        "optimal" if the certificate proves it, and otherwise "restricted", "inaccurate" or "failed".
+        "optimal" if the certificate proves it, or else "restricted", "inaccurate" or "failed".
     total_bits, upper_bound, gap : float
         What was achieved, what nothing can beat, and their relative distance.
     bits, slots, covariance : ndarray

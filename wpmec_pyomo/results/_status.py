@@ -25,7 +25,7 @@ def status_of(results: Results, row: int, tolerance: float, unproved: str = INAC
 
 def statuses(results: Results, tolerance: float) -> Array:
     found = np.full(len(results.gap), OPTIMAL, f"U{len(INACCURATE)}")
-    for row in np.flatnonzero(~results.certified(tolerance)):
+    for row in np.flatnonzero(~results.certified(tolerance)).tolist():
         found[row] = status_of(results, row, tolerance)
     return found
 
