@@ -314,7 +314,7 @@ def test_ctrl_c_in_a_rule_is_not_logged_as_an_error(method, paper, monkeypatch, 
     def press(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("wpmec_pyomo.primal.model._workbench._SHELF", {})
+    monkeypatch.setattr("wpmec_pyomo.primal.model._cache._CACHE", {})
     monkeypatch.setattr("wpmec_pyomo.primal.model._maths.ideal_harvest", press)
     for work in (lambda: wp.solve(paper, method), lambda: wp.build_model(paper)):
         with pytest.raises(KeyboardInterrupt):

@@ -1,7 +1,8 @@
 """The dual function of a changed model: at any multipliers, no feasible point gains more.
 
-The changes add a linear form to the Lagrangian. That alters only the numbers that its usual parts
-see: the value of a bit, the prices of the slots and of energy, and the weights on Q.
+The changes add a linear form to the Lagrangian. That alters only the numbers that `dual_function`
+is given: the value of a bit, the prices of the slots and of energy, and the beams' profit. Terms in
+whatever a scheme fixes are constants.
 """
 
 import math
@@ -10,21 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wpmec_pyomo.backends._program import Affine, combination
+from wpmec_pyomo.numerics._jit import Array, Record
+from wpmec_pyomo.physics import _laws as laws
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._harvesters import harvest, surplus
-from wpmec_pyomo.physics._problem import Problem, works
+from wpmec_pyomo.physics._network import Network
 from wpmec_pyomo.primal.changes._linear import OWN, LinearChanges
 from wpmec_pyomo.primal.changes._multipliers import ChangeMultipliers
 from wpmec_pyomo.primal.model._data import ModelStructure
-from wpmec_pyomo.proof._profit import fixed_slots_profit, shared_time_profit
-from wpmec_pyomo.results._record import Marginals
+from wpmec_pyomo.primal.model._values import marginal_values
+from wpmec_pyomo.proof._bound import dual_function, route_profit
+from wpmec_pyomo.proof._results import Results
 from wpmec_pyomo.scenario._keys import LINEAR
-from wpmec_pyomo.scenario._values import Array
 
 # Of the sum of the terms' sizes. It covers what cancellation between them can lose.
 _ROUNDING = 2e-14
 # A bit may be priced this far below its value, if the load's upper bound covers the rest.
-# That is the better bound for a node with energy and time to spare, whose prices are noise.
+# That is the better bound for a route with energy and time to spare, whose prices are noise.
 _DISCOUNTS = (0.0, 1e-10, 1e-8, 1e-7)
 
 
@@ -33,6 +35,7 @@ class LagrangianCoefficients(NamedTuple):
 
     bits: Array
     slot: Array
+    """Routes × stages."""
     spent: Array
     harvested: Array
     received: Array
@@ -54,9 +57,11 @@ class LagrangianCoefficients(NamedTuple):
         """Those of a sum of weighted forms, rounded up. `watts` bounds each entry of Q."""
         form = combination(*terms)
         errors = combination(*((_ROUNDING * abs(y), _absolute(each)) for y, each in terms))
-        nodes, constant = len(structure.harvesters), form.constant + errors.constant
-        tables = {name: np.zeros(nodes) for name in ("bits", "spent", "harvested", "received")}
-        tables["slot"], q = np.zeros((nodes, 4)), np.zeros((structure.rows,) * 2, complex)
+        table, nodes = structure.routes, range(len(structure.harvesters))
+        keys: dict[str, Any] = {"bits": table.route_keys, "slot": table.stage_keys}
+        keys |= dict.fromkeys(("spent", "harvested", "received"), nodes)
+        tables = {quantity: dict.fromkeys(each, 0.0) for quantity, each in keys.items()}
+        q, constant = np.zeros((structure.rows,) * 2, complex), form.constant + errors.constant
         unbounded = None
         for number, weight in form.terms.items():
             (quantity, key), error = changes.columns[number], errors.terms[number]
@@ -73,7 +78,9 @@ class LagrangianCoefficients(NamedTuple):
             else:
                 q[key[0] - 1, key[1] - 1] += weight if quantity == "q_real" else 1j * weight
                 constant += error * watts
-        return cls(**tables, q=(q + q.conj().T) / 2, constant=constant, unbounded=unbounded)
+        arrays = {quantity: np.array([*each.values()]) for quantity, each in tables.items()}
+        arrays["slot"] = arrays["slot"].reshape(-1, 3)
+        return cls(**arrays, q=(q + q.conj().T) / 2, constant=constant, unbounded=unbounded)
 
 
 def _absolute(form: Affine) -> Affine:
@@ -85,76 +92,105 @@ def _absolute(form: Affine) -> Affine:
 @np.errstate(all="ignore")
 def changed_bound(
     batch: Batch, structure: ModelStructure, changes: LinearChanges, multipliers: ChangeMultipliers
-) -> tuple[float, Marginals, Any]:
+) -> tuple[float, Results, Any]:
     """The bound on `changes.maximand`, the prices, and `LagrangianCoefficients.unbounded`."""
     terms = [term for addition in multipliers.additions(changes) for term in addition]
-    problem = batch.problem
-    weights = LagrangianCoefficients.of(terms, changes, structure, problem.power)
+    weights = LagrangianCoefficients.of(terms, changes, structure, batch.network.power)
     # Spending, and a harvest that saturates, must not have a negative price.
     saturating = np.array(structure.harvesters) != LINEAR
     least_prices = np.maximum(weights.spent, np.where(saturating, -weights.harvested, 0.0))
     energy = np.maximum(multipliers.energy, least_prices)
-    transmitter_terms, received, power = _transmitter_terms(
-        batch, structure, weights, energy, multipliers.reception
+    spending = energy - weights.spent
+    network, route_constants = _changed_network(batch.network, saturating, weights, spending)
+    if network.fixed_beams:
+        supply = _supply_under_fixed_beams(network, weights, energy)
+    else:
+        supply = _supply_under_free_beams(batch, structure, weights, energy, multipliers.reception)
+    time_prices = np.zeros(len(network.budgets))
+    value = dual_function(
+        network, supply.prices, supply.harvester_prices, spending, supply.beam_profit, time_prices
     )
-    time_prices = [
-        _time_price(problem, k, weights, energy - weights.spent) for k in range(len(energy))
-    ]
-    parts = [weights.constant, energy @ problem.nodes["stored"], *transmitter_terms]
-    parts += [problem.duration * price for price in time_prices]
+    parts = [value, weights.constant, *supply.constants, *route_constants]
     bound = sum(parts) + _ROUNDING * sum(map(abs, parts))
-    prices = Marginals(energy, received, np.array(time_prices[1:], float), float(power))
+    time_prices += np.bincount(network.routes["budget"], route_constants) / network.duration
+    prices = marginal_values(batch, energy, supply.received_prices, time_prices, supply.power_price)
     return float(bound) if math.isfinite(bound) else math.inf, prices, weights.unbounded
 
 
-def _transmitter_terms(
+def _changed_network(
+    network: Network, saturating: Array, weights: LagrangianCoefficients, spending: Array
+) -> tuple[Network, Array]:
+    """A copy with the changed values of bits and slots, and the constant that each route adds."""
+    nodes, routes = network.nodes.copy(), network.routes.copy()
+    nodes["harvester"][~saturating] = laws.LINEAR  # The model's law where the channel is zero.
+    routes["weight"], routes["stages"]["slot_price"] = weights.bits, -weights.slot
+    seconds, largest = network.budgets["seconds"][routes["budget"]], np.abs(weights.bits).max()
+    discounts = np.array(
+        [_best_discount(*pair, spending, largest) for pair in zip(routes, seconds, strict=True)]
+    )
+    routes["weight"] -= discounts
+    fixed_slots = routes["fixed_slots"] * (weights.slot * routes["stages"]["share"]).sum(axis=1)
+    constants = discounts * routes["max_bits"] + seconds * fixed_slots
+    return network._replace(nodes=nodes, routes=routes), constants
+
+
+def _best_discount(route: Record, seconds: float, spending: Array, largest_weight: float) -> float:
+    def earnings(discount: float) -> float:
+        profit = route_profit(route, spending, route["weight"] - discount)
+        found = seconds * profit + discount * route["max_bits"]
+        return math.inf if math.isnan(found) else found
+
+    discounts = [share * largest_weight for share in _DISCOUNTS] + [max(route["weight"], 0.0)]
+    return min(discounts, key=earnings)
+
+
+class _Supply(NamedTuple):
+    """The transmitter, the harvesters and the stores, as `dual_function` is to see them."""
+
+    prices: Array
+    harvester_prices: Array
+    """What a harvester pays for a received joule. ν also has what the changes give for one."""
+    beam_profit: float
+    constants: list[float]
+    received_prices: Array
+    power_price: float
+
+
+def _supply_under_fixed_beams(
+    network: Network, weights: LagrangianCoefficients, energy: Array
+) -> _Supply:
+    nodes, duration = network.nodes, network.duration
+    watts = network.power * nodes["beam_gain"]
+    gains, slopes = np.array([laws.harvest(*pair) for pair in zip(nodes, watts, strict=True)]).T
+    constants = [*duration * weights.harvested * gains, *weights.received * watts]
+    paid = (energy + weights.harvested) * slopes
+    received = paid + weights.received / duration
+    return _Supply(energy, paid, 0.0, constants, received, duration * received @ nodes["beam_gain"])
+
+
+def _supply_under_free_beams(
     batch: Batch,
     structure: ModelStructure,
     weights: LagrangianCoefficients,
     energy: Array,
     reception: Array,
-) -> tuple[list[float], Array, float]:
-    """The dual function's terms for the transmitter and the harvesters, with ν and ρ."""
-    problem, harvest_value = batch.problem, energy + weights.harvested
-    nodes, duration, direct = problem.nodes, problem.duration, weights.received
-    if problem.fixed_beams:
-        watts = problem.power * nodes["reach"]
-        gains, slopes = np.array([harvest(*pair) for pair in zip(nodes, watts, strict=True)]).T
-        received = harvest_value * slopes + direct / duration
-        earned = [*duration * harvest_value * gains, direct @ watts]
-        return earned, received, duration * received @ nodes["reach"]
-    received, earned = harvest_value * nodes["efficiency"], []
-    for k in np.flatnonzero(np.array(structure.harvesters) != LINEAR):
-        received[k] = np.clip((reception[k] - direct[k]) / duration, 0.0, received[k])
-        earned.append(duration * surplus(nodes[k], harvest_value[k], received[k]))
-    received += direct / duration
+) -> _Supply:
+    """A linear harvester earns nothing itself: all its value is in ν, and so in the beams."""
+    nodes, duration, watts = batch.network.nodes, batch.network.duration, batch.network.power
+    saturating, harvest_value = np.array(structure.harvesters) != LINEAR, energy + weights.harvested
+    paid = harvest_value * nodes["efficiency"]
+    paid = np.where(saturating, np.clip((reception - weights.received) / duration, 0.0, paid), paid)
+    received = paid + weights.received / duration
+    # `dual_function` has one price for a node's harvest and its store, and the store's is λ.
+    prices = np.where(saturating, harvest_value, energy)
+    constants = [*(energy - prices) * nodes["stored"]]
     channels = structure.channels(batch)
     matrix = duration * (channels.T * received) @ channels.conj() + weights.q
     if not np.isfinite(matrix).all():
-        return [math.inf], received, math.inf
+        return _Supply(prices, paid, math.inf, constants, received, math.inf)
     power = max(np.linalg.eigvalsh(matrix)[-1], 0.0)
     if structure.is_rotated:  # Power outside the channels' span earns only its own weight.
         power = max(power, np.linalg.eigvalsh(weights.q)[-1])
-    rounding = _ROUNDING * (duration * np.abs(received) @ nodes["reach"] + np.abs(weights.q).sum())
-    return [*earned, problem.power * (power + rounding)], received, power
-
-
-def _time_price(problem: Problem, k: int, weights: LagrangianCoefficients, prices: Array) -> float:
-    """The most that node k's work adds to the Lagrangian in a second. For a helper this is μ."""
-    node, bit_value, slot_prices = problem.nodes[k], weights.bits[k], tuple(-weights.slot[k, 1:])
-    chain, chain_prices = problem.stages[k], (prices[0], prices[k], prices[k])
-    idle_profit = (
-        -np.dot(slot_prices, chain["share"]) if node["fixed_slots"] else max(0.0, -min(slot_prices))
-    )
-    if not works(problem, k):
-        return idle_profit
-
-    def profit(discount: float) -> float:
-        if node["fixed_slots"]:
-            found = idle_profit + fixed_slots_profit(chain, chain_prices, bit_value - discount)
-        else:
-            found = shared_time_profit(chain, chain_prices, bit_value - discount, slot_prices)
-        return found + discount * node["most_bits"] / problem.duration
-
-    discounts = [share * np.abs(weights.bits).max() for share in _DISCOUNTS] + [max(bit_value, 0.0)]
-    return min((found for found in map(profit, discounts) if not math.isnan(found)), default=np.inf)
+    size = duration * np.abs(received) @ nodes["beam_gain"] + np.abs(weights.q).sum()
+    profit = watts * (power + _ROUNDING * size) / duration
+    return _Supply(prices, paid, profit, constants, received, power)

@@ -13,8 +13,8 @@ from wpmec_pyomo.primal.changes._linear import LinearChanges, NotProvableError
 from wpmec_pyomo.primal.changes._multipliers import AuxiliaryProgram, ChangeMultipliers
 from wpmec_pyomo.primal.model._scaling import TypicalSizes
 from wpmec_pyomo.primal.model._state import ModelState, state_of
-from wpmec_pyomo.proof._outcomes import Outcomes
-from wpmec_pyomo.results._record import Marginals, ModelCertificate
+from wpmec_pyomo.proof._results import Results
+from wpmec_pyomo.results._status import ModelCertificate
 
 # What a solver leaves between a variable and a bound that it rests on.
 _NOISE = 1e-6
@@ -25,9 +25,9 @@ def prove(
     linear: LinearChanges,
     point: ReturnedPoint,
     batch: Batch,
-    outcome: Outcomes,
+    results: Results,
     tolerance: float,
-) -> tuple[ModelCertificate, Marginals | None, Any]:
+) -> tuple[ModelCertificate, Results | None, Any]:
     """Bound the changed model's optimum, and compare the repaired allocation with it.
 
     Returns the certificate, the prices (None if no bound is finite), and a variable of the
@@ -37,13 +37,13 @@ def prove(
     state = state_of(model)
     violation = _snap_to_bounds(linear, point, tolerance)
     maximand = linear.sign * point.value(linear.objective.expr)
-    best: tuple[float, Marginals | None, Any] = math.inf, None, None
+    best: tuple[float, Results | None, Any] = math.inf, None, None
 
     def rank(bound: float, _: Any, unbounded: Any) -> tuple[bool, bool, float]:
         is_short = not _gap(maximand, bound) <= tolerance
         return is_short, not is_short and unbounded is not None, bound
 
-    for multipliers in _candidates(model, state, linear, batch, outcome, maximand):
+    for multipliers in _candidates(model, state, linear, batch, results, maximand):
         found = changed_bound(batch, state.structure, linear, multipliers)
         best = min(best, found, key=lambda each: rank(*each))
         if _gap(maximand, best[0]) <= tolerance / 2 and (best[2] is None or _is_free(best[2])):
@@ -60,7 +60,7 @@ def better_objective(
     changes: ModelChanges,
     point: ReturnedPoint,
     batch: Batch,
-    outcome: Outcomes,
+    results: Results,
     share: float,
 ) -> float | None:
     """The objective at a feasible point that is better by this share, if one step finds one.
@@ -76,7 +76,7 @@ def better_objective(
     now, _, largest_term, _ = point.magnitude(objective)
     size, allowed = max(abs(now), largest_term), point.worst_violation()[0] + _NOISE / 100
     target = AuxiliaryProgram(state_of(model), estimate, linear).optimum(
-        estimate.around(outcome), 0.02, size
+        estimate.around(results), 0.02, size
     )
     if target is None:
         return None
@@ -123,14 +123,14 @@ def _candidates(
     state: ModelState,
     linear: LinearChanges,
     batch: Batch,
-    outcome: Outcomes,
+    results: Results,
     maximand: float,
 ) -> Iterator[ChangeMultipliers]:
     """The solver's own multipliers, and then the auxiliary program's at several scalings."""
     yield from (own := ChangeMultipliers.from_solver(model, linear)).variants(linear)
     yield own.zeroed()  # Where nothing binds, a solver's are noise.
     estimate = TypicalSizes.estimate(batch, 1e-3)
-    around, auxiliary = estimate.around(outcome), AuxiliaryProgram(state, estimate, linear)
+    around, auxiliary = estimate.around(results), AuxiliaryProgram(state, estimate, linear)
     for sizes, series_below in ((around, 0.02), (estimate, 0.02), (around, 0.1), (around, 0.0)):
         if (found := auxiliary.multipliers(sizes, series_below, maximand)) is not None:
             yield from found.variants(linear)

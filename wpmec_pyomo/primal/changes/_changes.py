@@ -14,21 +14,22 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr import identify_variables, replace_expressions
 
 from wpmec_pyomo.cones import Cone, ExpCone, PowerCone, PSDCone, SecondOrderCone
-from wpmec_pyomo.physics._accounts import Accounts
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._network import COMPUTE
 from wpmec_pyomo.primal.model._data import (
-    COMPUTE_SLOT,
     FULL,
     ModelStructure,
     fixings,
     switched_off,
 )
+from wpmec_pyomo.primal.model._routes import entry_of
 from wpmec_pyomo.primal.model._snapshot import RELATIONS, ModelSnapshot
 from wpmec_pyomo.primal.model._state import state_of
-from wpmec_pyomo.proof._outcomes import Outcomes, received_power
+from wpmec_pyomo.proof._results import Results
+from wpmec_pyomo.results._accounts import Accounts
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._keys import MODEL_PARAMETERS
-from wpmec_pyomo.scenario._values import Array
 
 _OTHER_KEYS = ("harvester", "link_gains", "energy_channel", "energy_channels", "antennas")
 _OF_Q = ("q_real", "q_imag", "v_real", "v_imag")
@@ -123,20 +124,20 @@ class ReturnedPoint:
     expressions are evaluated on stand-in variables.
     """
 
-    def __init__(self, model: Any, changes: ModelChanges, batch: Batch, outcome: Outcomes) -> None:
+    def __init__(self, model: Any, changes: ModelChanges, batch: Batch, results: Results) -> None:
         state = state_of(model)
-        self._model, self._changes, self._power = model, changes, batch.problem.power
+        self._model, self._changes, self._power = model, changes, batch.network.power
         self._stand_ins: dict[int, Any] = {}
         self._ceilings: dict[int, float] = {}
         self._members: dict[int, Any] = {}
         # A named expression that was rewritten means what it says now, also in the budgets.
         self._is_rewritten = any(part.ctype is Expression for part in changes.edited)
-        for name, tables in _true_values(state.structure, batch, outcome).items():
+        for name, tables in _true_values(state.structure, batch, results).items():
             if name in state.parts and not (
                 self._is_rewritten and state.parts[name].ctype is Expression
             ):
                 for index, member in state.parts[name].items():
-                    self._add(member, *(t[index] if np.ndim(t) else t for t in tables))
+                    self._add(member, *(entry_of(table, index) for table in tables))
 
     def ceiling(self, member: Any) -> float:
         """The most that the size of a variable or named expression could be."""
@@ -289,38 +290,41 @@ def bounds_of(variable: Any) -> tuple[float, float]:
 
 
 def _true_values(
-    structure: ModelStructure, batch: Batch, outcome: Outcomes
+    structure: ModelStructure, batch: Batch, results: Results
 ) -> dict[str, tuple[Any, Any]]:
-    """By component, its values and their ceilings: numbers, or arrays that are indexed like it."""
-    problem, factor, bits = batch.problem, outcome.factor[0], outcome.bits[0]
-    nodes, duration, received = problem.nodes, problem.duration, received_power(batch, factor)
-    accounts = Accounts.of(problem, bits, outcome.slots[0], received)
-    busy, rates, joules, circuit, nats = (
-        np.pad(table, ((0, 0), (1, 0))) for table in (
-            accounts.busy_seconds, accounts.rates, accounts.joules, accounts.circuit_joules,
-            problem.stages["nats"],
-        )
-    )  # fmt: skip
-    most_harvested = nodes["most_energy"] - nodes["stored"]
-    tables = {
-        "bits": (bits, nodes["most_bits"]),
-        "slot": (np.pad(outcome.slots[0], (1, 0)), duration),
-        "spent": (outcome.spent_energy[0], nodes["most_energy"]),
-        "harvested": (outcome.harvested_energy[0], most_harvested),
-        "received": (received, problem.power * nodes["reach"]),
-        "airtime": (busy, duration),
-        "harvest": (outcome.harvested_energy[0] / duration, most_harvested / duration),
-        "cpu_energy": (joules[:, COMPUTE_SLOT], nodes["most_energy"]),
-        "radio_energy": (joules - circuit, nodes["most_energy"].min()),
-        "frequency": (batch.numbers["cycles_per_bit"][0] * rates[:, COMPUTE_SLOT], 0.0),
-        "efficiency": (nats * rates, 0.0),
+    """By component, its values and their ceilings: numbers, or tables that are indexed like it."""
+    network, factor, bits, slots = (
+        batch.network,
+        results.factor[0],
+        results.bits[0],
+        results.slots[0],
+    )
+    nodes, workers, duration = network.nodes, network.routes["worker"], network.duration
+    by_route, by_stage = structure.routes.by_route, structure.routes.by_stage
+    accounts = Accounts(network, bits, slots)
+    seconds, rates, stages = accounts.active_seconds, accounts.rates, accounts.stages
+    radiated = accounts.joules - seconds * stages["circuit_power"]
+    frequencies = batch.numbers["cycles_per_bit"][0, workers] * rates[:, COMPUTE]
+    max_energy, max_harvested = nodes["max_energy"], nodes["max_energy"] - nodes["stored"]
+    tables: dict[str, tuple[Any, Any]] = {
+        "bits": (by_route(bits), by_route(network.routes["max_bits"])),
+        "slot": (by_stage(slots), duration),
+        "spent": (results.spent_energy[0], max_energy),
+        "harvested": (results.harvested_energy[0], max_harvested),
+        "received": (results.received_power[0], network.power * nodes["beam_gain"]),
+        "airtime": (by_stage(seconds), duration),
+        "harvest": (results.harvested_energy[0] / duration, max_harvested / duration),
+        "cpu_energy": (by_route(accounts.joules[:, COMPUTE]), by_route(max_energy[workers])),
+        "radio_energy": (by_stage(radiated), max_energy.min()),
+        "frequency": (by_route(frequencies), 0.0),
+        "efficiency": (by_stage(stages["nats_per_bit"] * rates), 0.0),
     }
-    if problem.fixed_beams:
+    if network.fixed_beams:
         return tables
     in_basis = factor if structure.basis == FULL else batch.basis[0].conj().T @ factor
     for name, table in _entries_of_q(in_basis).items():
-        tables[name] = table, problem.power ** (0.5 if name.startswith("v") else 1)
-    return tables | {"sent_power": (np.linalg.norm(factor) ** 2, problem.power)}
+        tables[name] = table, network.power ** (0.5 if name.startswith("v") else 1)
+    return tables | {"sent_power": (np.linalg.norm(factor) ** 2, network.power)}
 
 
 def _entries_of_q(factor: Array) -> dict[str, Array]:

@@ -62,7 +62,7 @@ class LinearChanges:
     ) -> None:
         """With `linearise`, a nonlinear expression is replaced by its tangent at the point."""
         state = state_of(model)
-        self._layout, self._reader = state.structure, TermReader()
+        self._structure, self._reader = state.structure, TermReader()
         self._parts, self._point, self._linearise = state.parts, point, linearise
         self._ours = {id(m) for p in state.parts.values() if p.ctype is Var for m in p.values()}
         self._known: dict[int, LinearColumn] = {}
@@ -200,7 +200,7 @@ class LinearChanges:
         _require_continuous(variable)
         lower, upper = (variable.value,) * 2 if variable.fixed else variable.bounds
         if column.quantity in ("bits", "slot"):
-            is_unable = column.quantity == "bits" and column.key not in self._layout.working
+            is_unable = column.quantity == "bits" and column.key in self._structure.routes.unable
             if lower is None or lower < 0 or (is_unable and upper != 0):
                 raise NotProvableError(variable, "has lost a bound of the problem's own")
         body = Affine({self._reader.column(self._stand_ins.get(id(variable), variable)): 1.0})
@@ -221,7 +221,7 @@ class LinearChanges:
             quantity, k = self.columns[number]
             if quantity == "spent" and weight > 0:
                 return f"a larger spent[{k}]"
-            if quantity == "harvested" and weight < 0 and self._layout.harvesters[k] != LINEAR:
+            if quantity == "harvested" and weight < 0 and self._structure.harvesters[k] != LINEAR:
                 return f"a smaller harvested[{k}]"
         return None
 

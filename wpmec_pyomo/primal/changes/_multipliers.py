@@ -14,6 +14,7 @@ from pyomo.core import Block, ConstraintList, Objective, Var, maximize, quicksum
 from wpmec_pyomo.backends._program import Affine, Controls, Outcome, combination
 from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.cones import ExpCone, PowerCone, PSDCone, SecondOrderCone
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.primal.changes._changes import bounds_of
 from wpmec_pyomo.primal.changes._linear import OWN, AffineCone, LinearChanges
 from wpmec_pyomo.primal.model._cache import ReusableModel
@@ -21,7 +22,6 @@ from wpmec_pyomo.primal.model._data import ModelStructure
 from wpmec_pyomo.primal.model._scaling import TypicalSizes
 from wpmec_pyomo.primal.model._state import CONIC, ModelState
 from wpmec_pyomo.primal.model._values import load_answer, read_duals
-from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.solvers._conic import Clarabel
 
 # Keeps a multiplier inside its cone whatever the rounding.
@@ -148,10 +148,7 @@ class AuxiliaryProgram:
 
     def __init__(self, state: ModelState, sizes: TypicalSizes, changes: LinearChanges) -> None:
         structure = ModelStructure.of(sizes.batch, state.structure.basis)
-        self.reusable, self.changes = (
-            ReusableModel(CONIC, structure, state.scenario, sizes.batch),
-            changes,
-        )
+        self.reusable, self.changes = ReusableModel(CONIC, structure, sizes.batch), changes
         m = self.reusable.model
         m.total_bits.deactivate()
         block = m.changes = Block(concrete=True)

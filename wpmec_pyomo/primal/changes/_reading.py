@@ -8,7 +8,7 @@ from pyomo.core import Constraint, Objective, Var, value
 from pyomo.opt import SolutionStatus
 
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._harvesters import harvest
+from wpmec_pyomo.physics._laws import harvest
 from wpmec_pyomo.primal.changes._certificate import better_objective, prove
 from wpmec_pyomo.primal.changes._changes import (
     ModelChanges,
@@ -21,20 +21,19 @@ from wpmec_pyomo.primal.changes._linear import LinearChanges, NotProvableError
 from wpmec_pyomo.primal.model._data import ModelStructure
 from wpmec_pyomo.primal.model._snapshot import ModelSnapshot, name_of
 from wpmec_pyomo.primal.model._state import scheme_of, state_of, sync_with_parameters
-from wpmec_pyomo.primal.model._values import raw_violation, read_duals, read_points, read_prices
-from wpmec_pyomo.proof._outcomes import Outcomes
-from wpmec_pyomo.results._record import (
-    OPTIMAL,
-    RESTRICTED,
-    Marginals,
-    ModelCertificate,
-    Run,
+from wpmec_pyomo.primal.model._values import (
+    marginal_values,
+    raw_violation,
+    read_allocation,
+    read_duals,
+    read_prices,
 )
-from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
-from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.results._verdict import amended, failure, overruled, settle, solutions
+from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE, Results, Run
+from wpmec_pyomo.proof._tightening import proved
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._solution import Solution, amended, failure, overruled, solutions
+from wpmec_pyomo.results._status import OPTIMAL, RESTRICTED, ModelCertificate
 from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._scenario import frozen
 
 _CONVERGED = (SolutionStatus.optimal, SolutionStatus.locallyOptimal, SolutionStatus.globallyOptimal)
 _SOLVER_NAMES = {"scs": "scs", "clarabel": "clarabel", "wpmec.ipopt": "ipopt"}
@@ -103,20 +102,25 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
         )
     if loaded is None and not len(getattr(model, "dual", ())):
         return failure(scenario, settings, _UNSOLVED)
-    points = read_points(model, state.formulation, state.structure, batch)
-    prices = read_prices(model, batch) if _maximises_bits(model, changes) else None
-    outcome = settle(batch, points, prices, settings, top_up=not changes.exist)
+    raw = read_allocation(model, state.formulation, state.structure, batch)
+    prices = read_prices(model, batch) if _maximises_bits(model, changes) else (np.array(np.nan),)
     name, _, word = str(getattr(loaded, "message", "")).partition(": ")
-    run = Run(settings.method, _SOLVER_NAMES.get(name), solver_status=word)._replace(
-        solver_bits=float(points.bits.sum()), solver_violation=raw_violation(batch, points)
+    run = Run(
+        settings.method,
+        _SOLVER_NAMES.get(name),
+        solver_status=word,
+        solver_bits=float(raw.bits.sum()),
+        solver_violation=raw_violation(batch, raw),
     )
-    point = ReturnedPoint(model, changes, batch, outcome) if changes.exist else None
+    results = proved(batch, raw.with_prices(*prices), settings.tolerance, top_up=not changes.exist)
+    results = results.with_run(run)
+    point = ReturnedPoint(model, changes, batch, results) if changes.exist else None
     edit = None if loaded is None else _edit_since_solve(model, loaded, changes, now)
     objection = _objection(model, point, edit, tolerance)
     if point is not None and objection is None:
         converged = loaded is not None and loaded.status in _CONVERGED
-        return _changed_solution(model, changes, point, batch, outcome, settings, run, converged)
-    (solution,) = solutions([scenario], outcome, settings, [run])
+        return _changed_solution(model, changes, point, batch, results, settings, converged)
+    (solution,) = solutions([scenario], results, settings)
     return solution if objection is None else overruled(solution, objection)
 
 
@@ -180,9 +184,8 @@ def _changed_solution(
     changes: ModelChanges,
     point: ReturnedPoint,
     batch: Batch,
-    outcome: Outcomes,
+    results: Results,
     settings: Settings,
-    run: Run,
     converged: bool,
 ) -> Solution:
     """The answer is "optimal" or "restricted" only if it passes every check that it allows."""
@@ -194,11 +197,11 @@ def _changed_solution(
     except NotProvableError as reason:
         no_proof, share = reason, max(tolerance, _TRIM_ALLOWANCE)
         doubt = _doubt_without_proof(model, point, share, converged)
-        better = None if doubt else better_objective(model, changes, point, batch, outcome, share)
+        better = None if doubt else better_objective(model, changes, point, batch, results, share)
         if better is not None:
             doubt = f"A feasible point nearby has the better objective {better:.7g}. {_TRY_AGAIN}"
     else:
-        proof, prices, unbounded = prove(model, linear, point, batch, outcome, tolerance)
+        proof, prices, unbounded = prove(model, linear, point, batch, results, tolerance)
         is_closed = proof.gap <= tolerance or (proof.bound == 0 and _is_zero(linear, point))
         doubt = None if is_closed else _gap_advice(proof, state.structure, linear)
         if unbounded is not None:
@@ -209,11 +212,11 @@ def _changed_solution(
             )
         else:
             certificate = proof
-    (solution,) = solutions([state.scenario], outcome, settings, [run], RESTRICTED)
+    (solution,) = solutions([state.scenario], results, settings, RESTRICTED)
     if solution.status == OPTIMAL and _maximises_bits(model, changes):
         doubt = None  # No allocation computes more bits, whatever the constraints.
-    elif (doubt or no_proof) and (claimed := run.solver_bits or 0.0) > (
-        outcome.total_bits[0] + _TRIM_ALLOWANCE * outcome.upper_bound[0]
+    elif (doubt or no_proof) and (claimed := solution.solver_bits or 0.0) > (
+        results.total_bits[0] + _TRIM_ALLOWANCE * results.upper_bound[0]
     ):
         doubt = (
             f"The solver's {claimed:,.7g} bits break the scenario's own constraints, and were "
@@ -233,8 +236,7 @@ def _changed_solution(
         )
         solution = amended(solution, advice=advice)
     prices = prices or _solvers_prices(model, batch)
-    own = Marginals(frozen(prices[0]), frozen(prices[1]), frozen(prices[2]), prices[3])
-    return amended(solution, own_prices=own, model_certificate=certificate)
+    return amended(solution, marginal_values=prices, model_certificate=certificate)
 
 
 def _broken_constraint(point: ReturnedPoint, tolerance: float, no_proof: Any) -> str | None:
@@ -292,15 +294,15 @@ def _doubt_without_proof(
     return None
 
 
-def _solvers_prices(model: Any, batch: Batch) -> Marginals:
+def _solvers_prices(model: Any, batch: Batch) -> Results:
     """The prices in the solver's own duals, with NaN where there is none."""
-    (energy,), (received,) = read_prices(model, batch)
+    energy, received = read_prices(model, batch)
     if batch.scheme.beams:
-        nodes, _, duration, watts, _ = batch.problem
-        received = energy * [harvest(node, watts * node["reach"])[1] for node in nodes]
-        power = duration * received @ nodes["reach"]
+        nodes, duration, watts = batch.network.nodes, batch.network.duration, batch.network.power
+        received = energy * [harvest(node, watts * node["beam_gain"])[1] for node in nodes]
+        power = duration * received @ nodes["beam_gain"]
     else:
         (power,) = np.abs(read_duals(model, "power_budget", [None]))
-    time = np.abs(read_duals(model, "time_budget", model.helpers))
+    time = np.abs(read_duals(model, "time_budget", model.nodes))
     time = np.full(len(time), np.nan) if batch.scheme.slots else time
-    return Marginals(energy, received, time, float(power))
+    return marginal_values(batch, energy, received, time, power)

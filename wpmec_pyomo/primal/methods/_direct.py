@@ -17,18 +17,17 @@ from wpmec_pyomo.primal.model._data import ModelStructure
 from wpmec_pyomo.primal.model._scaling import TypicalSizes
 from wpmec_pyomo.primal.model._state import NLP
 from wpmec_pyomo.primal.model._values import raw_violation, read_prices
+from wpmec_pyomo.proof._results import Results
+from wpmec_pyomo.proof._tightening import no_answer, proved
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.results._verdict import no_points, settle, solutions
-from wpmec_pyomo.scenario._scenario import Scenario
 
 # For each attempt, the exponent below which the conic formulation uses a power series.
 _SERIES_BELOW = (0.02, 0.1, 0.3, 0.01, 0.1)
 
 
 @unlogged_interrupt()
-def solve(scenario: Scenario, settings: Settings) -> Solution:
-    runner, batch = SolverRunner(settings), Batch.of(scenario, scheme=settings.scheme)
+def solve(batch: Batch, settings: Settings) -> Results:
+    runner = SolverRunner(settings)
     solver = runner.solver(str(settings.solver))
     estimate = sizes = TypicalSizes.estimate(batch)
     best, history = None, []
@@ -37,25 +36,25 @@ def solve(scenario: Scenario, settings: Settings) -> Solution:
         options = {**solver_tuning(settings, attempt), **settings.solver_options}
         start = time.perf_counter()
         structure = ModelStructure.of(batch, extra_columns=attempt * (settings.method == NLP))
-        with cached_model(settings.method, structure, scenario, batch) as reusable:
+        with cached_model(settings.method, structure, batch) as reusable:
             model = reusable.prepare(sizes, threshold)
             runner.build_seconds += time.perf_counter() - start
             answer = runner.solve(solver, model, options, left)
-            points = reusable.points() if answer.has_point else None
+            raw = reusable.allocation() if answer.has_point else None
             prices = read_prices(model, batch)
-        outcome = settle(batch, points or no_points(batch), prices, settings)
-        if best is None or outcome.gap[0] < best.gap[0]:
-            best, best_answer, best_points = outcome, answer, points
+        found = proved(batch, (raw or no_answer(batch)).with_prices(*prices), settings.tolerance)
+        if best is None or found.gap[0] < best.gap[0]:
+            best, best_answer, best_raw = found, answer, raw
         iterations = runner.iterations or 0
         history.append((iterations, best.total_bits.item(), best.upper_bound.item()))
         exhausted = iterations >= (settings.max_iterations or math.inf)
         if best.certified(settings.tolerance)[0] or exhausted or runner.out_of_time:
             break
-        sizes = estimate.around(outcome if outcome.gap[0] < 0.5 else best)
+        sizes = estimate.around(found if found.gap[0] < 0.5 else best)
     assert best is not None
-    violation = best_points and raw_violation(batch, best_points)
+    violation = best_raw and raw_violation(batch, best_raw)
     run = runner.run(best_answer, history=tuple(history), solver_violation=violation)
-    return solutions([scenario], best, settings, [run])[0]
+    return best.with_run(run, runner.iterations)
 
 
 def solver_tuning(settings: Settings, attempt: int) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from threading import get_ident
 from typing import Any
 
@@ -12,7 +13,7 @@ from pyomo.common.errors import ApplicationError
 
 from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
 from wpmec_pyomo.primal.model._values import load_answer
-from wpmec_pyomo.results._record import Run
+from wpmec_pyomo.proof._results import Run
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.solvers._base import Answer
@@ -67,10 +68,9 @@ class SolverRunner:
         return answer
 
     def run(self, answer: Answer, **reported: Any) -> Run:
-        return Run(
+        run = Run(
             self.settings.method,
             self.settings.solver,
-            self.iterations,
             self.build_seconds,
             time.perf_counter() - self.start - self.build_seconds,
             solver_status=answer.message,
@@ -78,7 +78,8 @@ class SolverRunner:
             solver_bits=answer.objective[1] if answer.objective and answer.has_point else None,
             variables=len(answer.values),
             constraints=answer.constraints,
-        )._replace(**reported)
+        )
+        return replace(run, **reported)
 
 
 @contextmanager

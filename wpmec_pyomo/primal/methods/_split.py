@@ -22,9 +22,9 @@ from pyomo.core import (
 from wpmec_pyomo._interrupts import unlogged_interrupt
 from wpmec_pyomo.backends._program import Outcome
 from wpmec_pyomo.backends._registry import backend
-from wpmec_pyomo.physics._allocation import Points, psd_factor
+from wpmec_pyomo.numerics._hermitian import psd_factor
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._harvesters import harvest
 from wpmec_pyomo.primal.methods._runner import SolverRunner
 from wpmec_pyomo.primal.model import _conic, _nlp
 from wpmec_pyomo.primal.model._data import ModelStructure, declare_data, impose
@@ -32,12 +32,10 @@ from wpmec_pyomo.primal.model._maths import declare_harvesters, declare_transmit
 from wpmec_pyomo.primal.model._scaling import TypicalSizes, scaled_size, set_scaling, set_start
 from wpmec_pyomo.primal.model._state import CONIC, NLP, collect_components, declare_suffixes
 from wpmec_pyomo.primal.model._values import raw_violation, read_loads, read_prices
-from wpmec_pyomo.proof._outcomes import Outcomes, Prices, certify_point, received_power, repair
+from wpmec_pyomo.proof._evaluation import certified, measured, repair_and_certify
+from wpmec_pyomo.proof._results import Results
+from wpmec_pyomo.proof._tightening import no_answer, tightened, with_usable_prices
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.results._verdict import no_points, solutions, tightened, usable_prices
-from wpmec_pyomo.scenario._scenario import Scenario
-from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.solvers._base import Answer
 
 _MAX_ROUNDS = 300
@@ -54,9 +52,9 @@ _STARTS: tuple[tuple[float, dict[str, Any]], ...] = (
 )
 
 
-def _empty_model(name: str, formulation: str, scenario: Scenario, structure: ModelStructure) -> Any:
+def _empty_model(name: str, formulation: str, batch: Batch, structure: ModelStructure) -> Any:
     model = ConcreteModel(name)
-    declare_data(model, scenario, structure)
+    declare_data(model, batch, structure)
     declare_suffixes(model, formulation)
     model.laws = Block(concrete=True)
     return model
@@ -70,18 +68,14 @@ class LoadSubproblem:
     """The joules harvested in the last solve."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        structure: ModelStructure,
-        sizes: TypicalSizes,
-        runner: SolverRunner,
+        self, structure: ModelStructure, sizes: TypicalSizes, runner: SolverRunner
     ) -> None:
         self.structure, self.sizes, self.batch = structure, sizes, sizes.batch
         self.runner, self.solver = runner, runner.solver("ipopt")
         self.best_claim: tuple[float | None, float | None] = (None, None)
         """Ipopt's own bits and violation, in the solve that gave the most bits."""
         self._most_bits = -1.0
-        m = self.model = _empty_model("loads", NLP, scenario, structure)
+        m = self.model = _empty_model("loads", NLP, sizes.batch, structure)
         m.harvested = Param(m.nodes, mutable=True, initialize=0.0)
         declare_work(m, structure, _nlp)
         self.parts = collect_components(m)
@@ -92,12 +86,12 @@ class LoadSubproblem:
             if name.startswith(_IPOPT_PREFIX):
                 self.options[name.removeprefix(_IPOPT_PREFIX)] = value
 
-    def solve(self, factor: Array) -> Outcomes:
-        batch, problem = self.batch, self.batch.problem
-        arrivals = zip(problem.nodes, received_power(batch, factor[0]), strict=True)
-        self.energy = problem.duration * np.array([harvest(*pair)[0] for pair in arrivals])
+    def solve(self, factor: Array) -> Results:
+        batch = self.batch
+        no_work = np.zeros(len(self.model.bits)), np.zeros(len(self.model.slot))
+        self.energy = measured(batch, *no_work, factor).harvested_energy[0]
         self.model.harvested.store_values(dict(enumerate(self.energy.tolist())))
-        set_scaling(self.parts, self.sizes)
+        set_scaling(self.parts, self.structure, self.sizes)
         # An interior-point method starts badly from an optimum, so each solve starts afresh.
         for share, tuning in _STARTS:
             set_start(self.parts, self.structure, self.sizes, share)
@@ -105,12 +99,12 @@ class LoadSubproblem:
             if self.answer.outcome in (Outcome.OPTIMAL, Outcome.TIME_LIMIT):
                 break
         if not self.answer.has_point:
-            return certify_point(batch, repair(batch, no_points(batch)), usable_prices(batch))
-        points, prices = Points(*read_loads(self.model), factor), read_prices(self.model, batch)
-        found = certify_point(batch, repair(batch, points), usable_prices(batch, prices))
+            return _repaired(batch, no_answer(batch))
+        raw = read_loads(self.model, batch, factor)
+        found = _repaired(batch, raw.with_prices(*read_prices(self.model, batch)))
         if found.total_bits[0] > self._most_bits:
             self._most_bits = found.total_bits[0]
-            self.best_claim = float(points.bits.sum()), raw_violation(batch, points)
+            self.best_claim = float(raw.bits.sum()), raw_violation(batch, raw)
         return found
 
 
@@ -122,20 +116,16 @@ class BeamMasterProblem:
     """
 
     def __init__(
-        self,
-        scenario: Scenario,
-        structure: ModelStructure,
-        sizes: TypicalSizes,
-        runner: SolverRunner,
+        self, structure: ModelStructure, sizes: TypicalSizes, runner: SolverRunner
     ) -> None:
         self.sizes, self.runner = sizes, runner
         self.solver = runner.solver(str(runner.settings.solver))
         self.answer: Answer | None = None
         self.cut_prices: list[Array] = []
-        m = self.model = _empty_model("beams", CONIC, scenario, structure)
+        m = self.model = _empty_model("beams", CONIC, sizes.batch, structure)
         declare_transmitter(m, structure, _conic, structure.channels(sizes.batch))
         declare_harvesters(m, structure, _conic)
-        set_scaling(collect_components(m), sizes)
+        set_scaling(collect_components(m), structure, sizes)
         m.best_bits = Param(mutable=True, initialize=0.0)
         m.best_price = Param(m.nodes, mutable=True, initialize=0.0)
         m.best_energy = Param(m.nodes, mutable=True, initialize=0.0)
@@ -147,10 +137,10 @@ class BeamMasterProblem:
         increase = sum(m.best_price[k] * m.change[k] for k in m.nodes) - m.shortfall
         m.increase = Objective(expr=increase, sense=maximize)
         m.scaling_factor[m.increase] = 1 / sizes.total_bits
-        for k, joules in enumerate((scenario.block_duration * sizes.harvests[2]).tolist()):
+        for k, joules in enumerate((sizes.network.duration * sizes.harvests[2]).tolist()):
             m.scaling_factor[m.change[k]] = 1 / joules
 
-    def add_cut(self, found: Outcomes, energy: Array, is_best: bool) -> None:
+    def add_cut(self, found: Results, energy: Array, is_best: bool) -> None:
         m, prices, bits = self.model, found.energy_prices[0], float(found.total_bits[0])
         if is_best:
             m.best_bits = bits
@@ -182,35 +172,32 @@ class BeamMasterProblem:
             return None
         factor = _conic.read_factor(self.model)
         covariance = factor @ factor.conj().T
-        return covariance * self.sizes.problem.power / (np.trace(covariance).real or 1.0)
+        return covariance * self.sizes.network.power / (np.trace(covariance).real or 1.0)
 
-    def blended_prices(self) -> Prices:
+    def blended_prices(self) -> tuple[Array, Array]:
         """The cuts' prices, weighted by their duals. By convexity their bound is at most θ."""
         weights = np.abs([self.model.dual[cut] for cut in self.model.cuts.values()])
         blend = weights @ np.array(self.cut_prices) / (weights.sum() or 1.0)
-        return Prices.of(blend, read_prices(self.model, self.sizes.batch).received[0])
+        return blend, read_prices(self.model, self.sizes.batch)[1]
 
 
 @unlogged_interrupt()
-def solve(scenario: Scenario, settings: Settings) -> Solution:
-    runner, batch = SolverRunner(settings), Batch.of(scenario, scheme=settings.scheme)
+def solve(batch: Batch, settings: Settings) -> Results:
+    runner = SolverRunner(settings)
     with runner.building():
         structure, sizes = ModelStructure.of(batch), TypicalSizes.estimate(batch)
-        loads = LoadSubproblem(scenario, structure, sizes, runner)
-        beams = (
-            None if batch.scheme.beams else BeamMasterProblem(scenario, structure, sizes, runner)
-        )
-    best = certify_point(batch, repair(batch, no_points(batch)), usable_prices(batch))
+        loads = LoadSubproblem(structure, sizes, runner)
+        beams = None if batch.scheme.beams else BeamMasterProblem(structure, sizes, runner)
+    best = _repaired(batch, no_answer(batch))
     history: History = []
     if beams is None:
         best = _with_fixed_beams(loads, best, history)
     else:
-        best = tightened(batch, _benders_rounds(loads, beams, best, history), settings)
+        best = tightened(batch, _benders_rounds(loads, beams, best, history), settings.tolerance)
     history[-1] = (len(history), best.total_bits.item(), best.upper_bound.item())
     answers = (loads.answer, *filter(None, [beams.answer] if beams else []))
     run = runner.run(
         loads.answer,
-        iterations=len(history),
         history=tuple(history),
         solver_status=", ".join(answer.message for answer in answers),
         solver_bits=loads.best_claim[0],
@@ -218,12 +205,12 @@ def solve(scenario: Scenario, settings: Settings) -> Solution:
         variables=sum(len(answer.values) for answer in answers),
         constraints=sum(answer.constraints for answer in answers),
     )
-    return solutions([scenario], best, settings, [run])[0]
+    return best.with_run(run, len(history))
 
 
 def _benders_rounds(
-    loads: LoadSubproblem, beams: BeamMasterProblem, best: Outcomes, history: History
-) -> Outcomes:
+    loads: LoadSubproblem, beams: BeamMasterProblem, best: Results, history: History
+) -> Results:
     batch, runner, settings = loads.batch, loads.runner, loads.runner.settings
     centre = query = _first_covariance(loads.sizes)
     step, last_improvement, polished = 0.5, 0, False
@@ -236,11 +223,11 @@ def _benders_rounds(
             beams.add_cut(found, loads.energy, improved)
         proposal = None if best.certified(settings.tolerance)[0] else beams.solve(best.gap[0])
         if proposal is not None:
-            prices = usable_prices(batch, beams.blended_prices())
-            best = _combined(batch, best, certify_point(batch, best.points, prices))
+            priced = with_usable_prices(batch, best.with_prices(*beams.blended_prices()))
+            best = _combined(batch, best, certified(batch, priced))
             # The cuts' own bound lags the allocation, so the prices are tightened once.
             if not polished and best.gap[0] < 100 * settings.tolerance:
-                best, polished = tightened(batch, best, settings), True
+                best, polished = tightened(batch, best, settings.tolerance), True
         history.append((round_number, best.total_bits.item(), best.upper_bound.item()))
         stuck = round_number - last_improvement > _MAX_STALLED_ROUNDS
         if proposal is None or best.certified(settings.tolerance)[0] or stuck or runner.out_of_time:
@@ -251,11 +238,12 @@ def _benders_rounds(
     return best
 
 
-def _with_fixed_beams(loads: LoadSubproblem, best: Outcomes, history: History) -> Outcomes:
+def _with_fixed_beams(loads: LoadSubproblem, best: Results, history: History) -> Results:
     """One solve should do. Any further one is scaled around the best answer."""
     batch, settings = loads.batch, loads.runner.settings
     for round_number in range(1, _ROUNDS_WITH_FIXED_BEAMS + 1):
-        best = tightened(batch, _combined(batch, best, loads.solve(batch.fixed_factor)), settings)
+        best = _combined(batch, best, loads.solve(batch.fixed_factor))
+        best = tightened(batch, best, settings.tolerance)
         history.append((round_number, best.total_bits.item(), best.upper_bound.item()))
         is_last = round_number == settings.max_iterations or loads.runner.out_of_time
         if best.certified(settings.tolerance)[0] or is_last:
@@ -266,16 +254,22 @@ def _with_fixed_beams(loads: LoadSubproblem, best: Outcomes, history: History) -
 
 def _first_covariance(sizes: TypicalSizes) -> Array:
     """A beam at every node, in proportion to the bits that it might compute."""
-    directions, shares = sizes.batch.directions_in_span[0], sizes.bit_shares.copy()
-    shares[0] = 1.0 if sizes.nodes[0]["idle"] else shares[0]
+    directions, shares = sizes.batch.directions_in_span[0], sizes.worker_shares.copy()
+    idle_users = sizes.routes["user"][sizes.routes["closed"] & (sizes.routes["link"] < 0)]
+    shares[idle_users] = sizes.energy_shares[idle_users]
     covariance = (directions.T * shares) @ directions.conj()
-    return covariance * sizes.problem.power / (np.trace(covariance).real or 1.0)
+    return covariance * sizes.network.power / (np.trace(covariance).real or 1.0)
 
 
-def _combined(batch: Batch, best: Outcomes, found: Outcomes) -> Outcomes:
+def _repaired(batch: Batch, raw: Results) -> Results:
+    """Made feasible and bounded. The prices are not tightened, since a cut needs Ipopt's own."""
+    return repair_and_certify(batch, with_usable_prices(batch, raw))
+
+
+def _combined(batch: Batch, best: Results, found: Results) -> Results:
     """The better allocation of the two, with the better prices of the two."""
     allocation = found if found.total_bits[0] > best.total_bits[0] else best
     proof = found if found.upper_bound[0] < best.upper_bound[0] else best
     if allocation is proof:
         return proof
-    return certify_point(batch, allocation.points, proof.prices)
+    return certified(batch, allocation.with_prices_of(proof))

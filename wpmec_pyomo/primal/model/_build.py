@@ -72,7 +72,7 @@ def fill_model(model: Any, scenario: Scenario, formulation: str, basis: str = SP
             f"Q would have {structure.rows} rows, and a Pyomo model takes at most {_MAX_ROWS}; "
             "use the method dual"
         )
-    declare_data(model, scenario, structure, on_new_value)
+    declare_data(model, batch, structure, on_new_value)
     declare_problem(model, structure, FORMULATIONS[formulation], structure.channels(batch))
     declare_suffixes(model, formulation)
     state = ModelState(scenario, structure, formulation, collect_components(model), _batch=batch)

@@ -10,7 +10,6 @@ from typing import Any
 
 from pyomo.core import ConcreteModel
 
-from wpmec_pyomo.physics._allocation import Points
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.model._conic import choose_laws, declare_series
 from wpmec_pyomo.primal.model._data import ModelStructure, declare_data, impose, store_data
@@ -22,8 +21,8 @@ from wpmec_pyomo.primal.model._state import (
     collect_components,
     declare_suffixes,
 )
-from wpmec_pyomo.primal.model._values import read_points
-from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.primal.model._values import read_allocation
+from wpmec_pyomo.proof._results import Results
 
 _MAX_CACHED, _MAX_CACHED_NODES = 8, 32
 # A model is out of the cache while it is in use, so no two threads share one.
@@ -33,12 +32,10 @@ _CACHE: dict[Any, "ReusableModel"] = {}
 class ReusableModel:
     """A model that can be loaded with any scenario of its structure."""
 
-    def __init__(
-        self, formulation: str, structure: ModelStructure, scenario: Scenario, batch: Batch
-    ) -> None:
+    def __init__(self, formulation: str, structure: ModelStructure, batch: Batch) -> None:
         self.formulation, self.structure, self.batch = formulation, structure, batch
         model = self.model = ConcreteModel("wpmec")
-        declare_data(model, scenario, structure)
+        declare_data(model, batch, structure)
         declare_problem(model, structure, FORMULATIONS[formulation], structure.channels(batch))
         if formulation == CONIC:
             declare_series(model)
@@ -46,10 +43,10 @@ class ReusableModel:
         self.parts = collect_components(model)
         impose(model, batch)
 
-    def load(self, scenario: Scenario, batch: Batch) -> None:
+    def load(self, batch: Batch) -> None:
         """Another scenario of the same structure, under the same scheme."""
         model, self.batch = self.model, batch
-        store_data(self.parts, scenario)
+        store_data(self.parts, batch)
         if not batch.scheme.beams:
             beamed = FORMULATIONS[self.formulation].beamed_at(model, self.structure.channels(batch))
             for k, watts in enumerate(beamed):
@@ -61,29 +58,30 @@ class ReusableModel:
         self.model.dual.clear()
         if self.formulation == CONIC:
             weak = sizes.exponents < series_below
-            choose_laws(self.model, weak, sizes.exponents)
-            set_scaling(self.parts, sizes, weak)
+            by_stage = self.structure.routes.by_stage
+            choose_laws(self.model, by_stage(weak), by_stage(sizes.exponents))
+            set_scaling(self.parts, self.structure, sizes, weak)
         else:
-            set_scaling(self.parts, sizes)
+            set_scaling(self.parts, self.structure, sizes)
             set_start(self.parts, self.structure, sizes)
         return self.model
 
-    def points(self) -> Points:
-        return read_points(self.model, self.formulation, self.structure, self.batch)
+    def allocation(self) -> Results:
+        return read_allocation(self.model, self.formulation, self.structure, self.batch)
 
 
 @contextmanager
 def cached_model(
-    formulation: str, structure: ModelStructure, scenario: Scenario, batch: Batch
+    formulation: str, structure: ModelStructure, batch: Batch
 ) -> Iterator[ReusableModel]:
     """A model loaded with this scenario, for one caller at a time. Nothing may be added to it."""
     key = formulation, structure, batch.scheme.name
     if (reusable := _CACHE.pop(key, None)) is None:
-        reusable = ReusableModel(formulation, structure, scenario, batch)
+        reusable = ReusableModel(formulation, structure, batch)
     else:
-        reusable.load(scenario, batch)
+        reusable.load(batch)
     yield reusable
-    if max(len(structure.harvesters), scenario.antennas) <= _MAX_CACHED_NODES:
+    if max(batch.nodes, batch.antennas) <= _MAX_CACHED_NODES:
         _CACHE[key] = reusable
         for oldest in list(_CACHE)[:-_MAX_CACHED]:
             _CACHE.pop(oldest, None)

@@ -11,8 +11,10 @@ from pyomo.core import Expression, Var, quicksum
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from wpmec_pyomo.cones import HermitianCone
-from wpmec_pyomo.physics._hermitian import factor_of_entries, received_weights
+from wpmec_pyomo.numerics._hermitian import factor_of_entries, quadratic_form_weights
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.primal.model._data import FULL, ModelStructure
+from wpmec_pyomo.primal.model._routes import Index
 from wpmec_pyomo.primal.model._terms import (
     cpu_cost,
     cpu_time,
@@ -21,9 +23,8 @@ from wpmec_pyomo.primal.model._terms import (
     noise,
     send_time,
 )
-from wpmec_pyomo.scenario._values import Array
 
-_DEGREES = (2, 3)
+DEGREES = (2, 3)
 _CUBE_MATTERS_ABOVE = 1e-3
 
 
@@ -51,23 +52,25 @@ def declare_computing(m: Any) -> None:
     m.laws.cpu_energy = Var(m.laws.cpus, initialize=0.0, doc="Joules")
 
     @m.laws.PowerCone(m.laws.cpus, doc="Computing l bits in t seconds takes xi C^3 l^3/t^2 joules")
-    def computing(laws: Any, k: int) -> Any:
-        return laws.cpu_energy[k] / cpu_cost(m, k), cpu_time(m, k), m.bits[k], 1 / 3
+    def computing(laws: Any, *r: int) -> Any:
+        return laws.cpu_energy[r] / cpu_cost(m, r), cpu_time(m, r), m.bits[r], 1 / 3
 
 
 def declare_sending(m: Any) -> None:
     m.laws.radio_energy = Var(m.laws.links, initialize=0.0, doc="Joules radiated")
 
     @m.laws.ExpCone(m.laws.links, doc="Sending l bits in t seconds takes n t (2^(l/tB) - 1) joules")
-    def sending(laws: Any, k: int, i: int) -> Any:
-        t = send_time(m, k, i)
-        return nats(m, k, i), t, t + laws.radio_energy[k, i] / noise(m, k, i)
+    def sending(laws: Any, *link: int) -> Any:
+        t = send_time(m, link)
+        return nats(m, link), t, t + laws.radio_energy[link] / noise(m, link)
 
 
 def beamed_at(m: Any, channels: Array) -> list[Any]:
     """gᴴQg for each channel g."""
     entries = _entries(m)
-    sums = (zip(weights, entries, strict=True) for weights in received_weights(channels).tolist())
+    sums = (
+        zip(weights, entries, strict=True) for weights in quadratic_form_weights(channels).tolist()
+    )
     return [LinearExpression([MonomialTermExpression(t) for t in terms if t[0]]) for terms in sums]
 
 
@@ -81,23 +84,24 @@ def _entries(m: Any) -> list[Any]:
 
 def declare_series(m: Any) -> None:
     laws = m.laws
-    laws.term = Var(laws.links, _DEGREES, initialize=0.0, doc="t x^d, in seconds")
+    laws.term = Var(laws.links, DEGREES, initialize=0.0, doc="t x^d, in seconds")
 
-    @laws.PowerCone(laws.links, _DEGREES)
-    def term_size(_: Any, k: int, i: int, degree: int) -> Any:
-        return laws.term[k, i, degree], send_time(m, k, i), nats(m, k, i), 1 / degree
+    @laws.PowerCone(laws.links, DEGREES)
+    def term_size(_: Any, *index: int) -> Any:
+        link, degree = index[:-1], index[-1]
+        return laws.term[index], send_time(m, link), nats(m, link), 1 / degree
 
     @laws.Constraint(laws.links)
-    def weak_sending(_: Any, k: int, i: int) -> Any:
-        series = nats(m, k, i) + laws.term[k, i, 2] / 2 + laws.term[k, i, 3] / 6
-        return noise(m, k, i) * series <= laws.radio_energy[k, i]
+    def weak_sending(_: Any, *link: int) -> Any:
+        series = nats(m, link) + laws.term[*link, 2] / 2 + laws.term[*link, 3] / 6
+        return noise(m, link) * series <= laws.radio_energy[link]
 
 
-def choose_laws(m: Any, weak: Array, exponents: Array) -> None:
-    """Give each link the cone or the series. Both arrays are indexed like the links."""
+def choose_laws(m: Any, weak: dict[Index, bool], exponents: dict[Index, float]) -> None:
+    """Give each link the cone or the series."""
     laws = m.laws
     for link in laws.links:
-        has_cube = bool(weak[link] and exponents[link] >= _CUBE_MATTERS_ABOVE)
+        has_cube = weak[link] and exponents[link] >= _CUBE_MATTERS_ABOVE
         _switch(laws.sending[link], not weak[link])
         _switch(laws.weak_sending[link], weak[link])
         _switch(laws.term_size[*link, 2], weak[link])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,16 +11,14 @@ from pyomo.core import Any as Anything
 from pyomo.core import Param, value
 from pyomo.core.base.set import OrderedScalarSet
 
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._schemes import HELPERS, USER, Scheme
+from wpmec_pyomo.physics._schemes import Scheme
+from wpmec_pyomo.primal.model._routes import RouteTable, route_sets
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
 from wpmec_pyomo.scenario._keys import HARVESTERS, LINEAR, MODEL_PARAMETERS
-from wpmec_pyomo.scenario._scenario import Scenario
-from wpmec_pyomo.scenario._values import Array
 
 SPAN, FULL = BASES = ("span", "full")
-# The model numbers a helper's slots from 1, as the paper does.
-SLOTS = OFFLOAD_SLOT, COMPUTE_SLOT, REPLY_SLOT = (1, 2, 3)
 # A model has the parameter of a limit only where its scenario departs from the default.
 _LIMITS = {name: key.default for name, key in MODEL_PARAMETERS.items() if key.default is not None}
 Fixings = list[tuple[Any, float]]
@@ -34,8 +33,7 @@ class ModelStructure(NamedTuple):
     harvesters: tuple[str, ...]
     limits: tuple[tuple[str, tuple[int, ...]], ...]
     """Each limit that is set, with the nodes that have it."""
-    working: tuple[int, ...]
-    """The nodes that can compute a bit. The others have no laws."""
+    routes: RouteTable
     replies: bool
     """Whether the helpers send results back."""
     powered: bool
@@ -56,7 +54,7 @@ class ModelStructure(NamedTuple):
             antennas if basis == FULL else min(nodes, antennas),
             tuple(HARVESTERS[int(kind)] if reached else LINEAR for kind, reached in kinds),
             tuple(limit for limit in limits if limit[1]),
-            _where(batch.problem.nodes["most_bits"] > 0),
+            RouteTable.of(batch.network),
             bool(numbers["result_ratio"][0]),
             bool(numbers["max_power"][0]),
             basis == SPAN and antennas > nodes,
@@ -101,54 +99,48 @@ class FixedSet(OrderedScalarSet):
 
 
 def declare_data(
-    m: Any,
-    scenario: Scenario,
-    structure: ModelStructure,
-    on_change: Callable[..., bool] | None = None,
+    m: Any, batch: Batch, structure: ModelStructure, on_change: Callable[..., bool] | None = None
 ) -> None:
-    m.nodes = FixedSet(range(scenario.helpers + 1), doc="The user, 0, and the helpers")
-    m.helpers = FixedSet(range(1, scenario.helpers + 1))
+    m.nodes = FixedSet(range(batch.nodes), doc="The user, 0, and the helpers")
+    m.helpers = FixedSet(range(batch.users, batch.nodes))
+    m._routes = structure.routes
     limited = dict(structure.limits)
     for name, key in MODEL_PARAMETERS.items():
         if name in limited or name not in _LIMITS:
-            nodes = limited.get(name, m.helpers if name == "link_gain" else m.nodes)
-            sets = [nodes] if key.is_per_node else []
+            members = limited.get(name, route_sets(m)[1] if name == "link_gain" else m.nodes)
+            sets = [members] if key.is_per_node else []
             # The scenario judges each value, so that a bad one gets the scenario's own message.
             free = {"mutable": True, "within": Anything, "validate": on_change}
-            values = _values(scenario, name, *sets)
+            values = _values(batch, name, *sets)
             m.add_component(name, Param(*sets, initialize=values, **free, doc=key.doc))
 
 
-def store_data(parts: dict[str, Any], scenario: Scenario) -> None:
+def store_data(parts: dict[str, Any], batch: Batch) -> None:
     for key in parts.keys() & MODEL_PARAMETERS.keys():
-        parts[key].store_values(_values(scenario, key, parts[key].index_set()), check=False)
+        parts[key].store_values(_values(batch, key, parts[key].index_set()), check=False)
 
 
-def changed_data(parts: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
-    """Where the parameters differ from a scenario, as arguments for its `replace`."""
+def changed_data(parts: dict[str, Any], batch: Batch) -> dict[str, Any]:
+    """Where the parameters differ from a batch, as arguments for `Scenario.replace`."""
     changes: dict[str, Any] = {}
     for key in (key for key in MODEL_PARAMETERS if key in parts):
         given = {index: _number(entry) for index, entry in parts[key].items()}
         if not MODEL_PARAMETERS[key].is_per_node:
-            changes |= {key: given[None]} if given[None] != getattr(scenario, key) else {}
-        elif (new := (old := _column(scenario, key)) | given) != old:
-            changes[_attribute(key)] = list(new.values())
+            changes |= {key: given[None]} if given[None] != _values(batch, key) else {}
+        elif given != _values(batch, key, given):
+            if key == "link_gain":
+                changes["link_gains"] = list(given.values())
+            else:
+                changes[key] = list((_values(batch, key, range(batch.nodes)) | given).values())
     return changes
 
 
-def _values(scenario: Scenario, key: str, nodes: Iterable[int] = ()) -> Any:
-    if not MODEL_PARAMETERS[key].is_per_node:
-        return getattr(scenario, key)
-    column = _column(scenario, key)
-    return {k: column[k] for k in nodes}
-
-
-def _attribute(key: str) -> str:
-    return "link_gains" if key == "link_gain" else key
-
-
-def _column(scenario: Scenario, key: str) -> dict[int, float]:
-    return dict(enumerate(getattr(scenario, _attribute(key)).tolist(), int(key == "link_gain")))
+def _values(batch: Batch, key: str, members: Iterable[Any] = ()) -> Any:
+    """A parameter's one number, or those of its members."""
+    if key == "link_gain":
+        return dict(zip(members, batch.link_gains[0].ravel().tolist(), strict=True))
+    column = batch.numbers[key][0].tolist()
+    return {k: column[k] for k in members} if MODEL_PARAMETERS[key].is_per_node else column[0]
 
 
 def _number(entry: Any) -> float:
@@ -164,16 +156,17 @@ def _number(entry: Any) -> float:
 
 def fixings(m: Any, batch: Batch) -> Fixings:
     """The variables that the batch's scheme fixes, with their values."""
-    scheme = batch.scheme
+    scheme, routes = batch.scheme, batch.new_tables().routes
     pairs: Fixings = []
     if scheme.beams and hasattr(m, "received"):
-        watts = batch.problem.power * batch.problem.nodes["reach"]
+        watts = batch.network.power * batch.network.nodes["beam_gain"]
         pairs += zip(m.received.values(), watts.tolist(), strict=True)
     if scheme.idle:
-        pairs += [(m.bits[k], 0.0) for k in {USER: [0], HELPERS: m.helpers}[scheme.idle]]
+        pairs += [(load, 0.0) for load in compress(m.bits.values(), routes["closed"])]
     if scheme.slots:
-        duration = batch.numbers["block_duration"].item(0)
-        pairs += [(slot, scheme.slots[i - 1] * duration) for (_, i), slot in m.slot.items()]
+        shares = routes["stages"]["share"][routes["link"] >= 0]
+        seconds = shares.ravel() * batch.values("block_duration")
+        pairs += zip(m.slot.values(), seconds.tolist(), strict=True)
     return pairs
 
 

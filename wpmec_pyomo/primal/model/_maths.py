@@ -8,18 +8,21 @@ from typing import Any
 from pyomo.core import Block, NonNegativeReals, RangeSet, Var, log, maximize, quicksum
 from pyomo.core.base.range import NumericRange
 
-from wpmec_pyomo.primal.model._data import OFFLOAD_SLOT, REPLY_SLOT, SLOTS, FixedSet, ModelStructure
+from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.primal.model._data import FixedSet, ModelStructure
+from wpmec_pyomo.primal.model._routes import SLOTS, Index, route_sets
 from wpmec_pyomo.primal.model._terms import (
     cpu_time,
+    cycles_needed,
     has,
     ideal_harvest,
     nats,
     noise,
     send_time,
     sender,
+    worker,
 )
 from wpmec_pyomo.scenario._keys import CLIPPED, RATIONAL
-from wpmec_pyomo.scenario._values import Array
 
 
 def declare_problem(m: Any, structure: ModelStructure, formulation: Any, channels: Array) -> None:
@@ -69,28 +72,32 @@ def declare_harvesters(m: Any, structure: ModelStructure, formulation: Any) -> N
 
 def declare_work(m: Any, structure: ModelStructure, formulation: Any) -> None:
     """What the nodes do with `harvested`."""
-    laws, directions = m.laws, (OFFLOAD_SLOT, REPLY_SLOT) if structure.replies else (OFFLOAD_SLOT,)
-    laws.cpus = FixedSet(structure.working, doc="The nodes that can compute")
-    laws.links = FixedSet([(k, i) for k in laws.cpus if k for i in directions], dimen=2)
-    m.bits = Var(m.nodes, domain=NonNegativeReals, doc="The load of a node")
-    m.slot = Var(m.helpers, SLOTS, domain=NonNegativeReals, doc="Seconds: offload, compute, reply")
-    if unable := [k for k in m.nodes if k not in laws.cpus]:
+    laws, table, (routes, to_helpers) = m.laws, structure.routes, route_sets(m)
+    laws.cpus = FixedSet(table.cpus, table.dimension, doc="The nodes that can compute")
+    laws.links = FixedSet(table.links, table.dimension + 1)
+    m.bits = Var(routes, domain=NonNegativeReals, doc="The load of a node")
+    m.slot = Var(to_helpers, SLOTS, domain=NonNegativeReals, doc="Seconds: offload, compute, reply")
+    if unable := table.unable:
         laws.nothing = RangeSet(ranges=[NumericRange(0, 0, 0)], doc="The load of the other nodes")
-        for k in unable:
-            m.bits[k].domain = laws.nothing
+        for r in unable:
+            m.bits[r].domain = laws.nothing
 
     _declare_airtimes(m)
     formulation.declare_computing(m)
     formulation.declare_sending(m)
-    _declare_caps(m)
+    _declare_caps(m, table.cpus)
+
+    paid: dict[int, list[Any]] = {k: [] for k in m.nodes}
+    for r in table.cpus:
+        paid[worker(m, r)].append(laws.cpu_energy[r])
+    for link in laws.links:
+        paid[sender(m, link)].append(laws.radio_energy[link])
+    for link in _links_from(m, "circuit_power"):
+        paid[sender(m, link)].append(m.circuit_power[sender(m, link)] * m.airtime[link])
 
     @m.Expression(m.nodes, doc="Joules spent in the block")
     def spent(m: Any, k: int) -> Any:
-        own = [(k, REPLY_SLOT)] if k else [(helper, OFFLOAD_SLOT) for helper in m.helpers]
-        joules = [laws.cpu_energy[k]] if k in laws.cpus else []
-        joules += [laws.radio_energy[link] for link in own if link in laws.links]
-        joules += [m.circuit_power[k] * m.airtime[link] for link in own if has(m, "airtime", link)]
-        return sum(joules)
+        return sum(paid[k])
 
     @m.Objective(sense=maximize)
     def total_bits(m: Any) -> Any:
@@ -103,7 +110,9 @@ def declare_work(m: Any, structure: ModelStructure, formulation: Any) -> None:
 
     @m.Constraint(m.helpers, doc="Its dual is mu")
     def time_budget(m: Any, k: int) -> Any:
-        return quicksum(m.slot[k, i] for i in SLOTS) <= m.block_duration
+        return (
+            quicksum(m.slot[*r, i] for r in table.served_by[k] for i in SLOTS) <= m.block_duration
+        )
 
 
 def _declare_airtimes(m: Any) -> None:
@@ -111,25 +120,25 @@ def _declare_airtimes(m: Any) -> None:
         m.airtime = Var(links, domain=NonNegativeReals, doc="Seconds that a radio is on")
 
         @m.laws.Constraint(links, doc="A radio may switch off before its slot ends")
-        def within_slot(_: Any, k: int, i: int) -> Any:
-            return m.airtime[k, i] <= m.slot[k, i]
+        def within_slot(_: Any, *link: int) -> Any:
+            return m.airtime[link] <= m.slot[link]
 
 
-def _declare_caps(m: Any) -> None:
-    if cpus := [k for k in m.laws.cpus if has(m, "max_cpu_frequency", k)]:
+def _declare_caps(m: Any, cpus: list[Index]) -> None:
+    if capped := [r for r in cpus if has(m, "max_cpu_frequency", worker(m, r))]:
 
-        @m.laws.Constraint(cpus, doc="C l/t <= f")
-        def frequency_cap(_: Any, k: int) -> Any:
-            return m.cycles_per_bit[k] * m.bits[k] <= m.max_cpu_frequency[k] * cpu_time(m, k)
+        @m.laws.Constraint(capped, doc="C l/t <= f")
+        def frequency_cap(_: Any, *r: int) -> Any:
+            return cycles_needed(m, r) <= m.max_cpu_frequency[worker(m, r)] * cpu_time(m, r)
 
     if links := _links_from(m, "max_transmit_power"):
 
         @m.laws.Constraint(links, doc="l/t <= B log2(1 + p/n)")
-        def power_cap(_: Any, k: int, i: int) -> Any:
-            best_snr = m.max_transmit_power[sender(k, i)] / noise(m, k, i)
-            return nats(m, k, i) <= log(1 + best_snr) * send_time(m, k, i)
+        def power_cap(_: Any, *link: int) -> Any:
+            best_snr = m.max_transmit_power[sender(m, link)] / noise(m, link)
+            return nats(m, link) <= log(1 + best_snr) * send_time(m, link)
 
 
-def _links_from(m: Any, limit: str) -> list[tuple[int, int]]:
+def _links_from(m: Any, limit: str) -> list[Index]:
     """The links whose sender has a limit."""
-    return [link for link in m.laws.links if has(m, limit, sender(*link))]
+    return [link for link in m.laws.links if has(m, limit, sender(m, link))]

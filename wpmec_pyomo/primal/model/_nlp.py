@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 from pyomo.core import Expression, NonNegativeReals, Var, exp, quicksum, sinh
 
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.primal.model._data import FULL, ModelStructure
 from wpmec_pyomo.primal.model._terms import (
     cpu_cost,
     cpu_time,
+    cycles_needed,
     ideal_harvest,
     nats,
     noise,
+    route,
     send_time,
+    worker,
 )
-from wpmec_pyomo.scenario._values import Array
 
 # No link reaches 300 nats per second and hertz, and the bound keeps eˣ from overflowing.
 _HIGHEST_EFFICIENCY = 300.0
@@ -70,18 +73,18 @@ def declare_saturation(m: Any, nodes: list[int]) -> None:
 
 
 def declare_computing(m: Any) -> None:
-    helpers = [k for k in m.laws.cpus if k]
-    m.laws.frequency = Var(helpers, domain=NonNegativeReals, doc="Hertz")
+    offloaded = [r for r in m._routes.cpus if not route(m, r).is_local]
+    m.laws.frequency = Var(offloaded, domain=NonNegativeReals, doc="Hertz")
 
-    @m.laws.Constraint(helpers, doc="A helper runs the cycles of its load")
-    def cycles(laws: Any, k: int) -> Any:
-        return m.cycles_per_bit[k] * m.bits[k] <= laws.frequency[k] * cpu_time(m, k)
+    @m.laws.Constraint(offloaded, doc="A helper runs the cycles of its load")
+    def cycles(laws: Any, *r: int) -> Any:
+        return cycles_needed(m, r) <= laws.frequency[r] * cpu_time(m, r)
 
     @m.laws.Expression(m.laws.cpus, doc="t seconds at f hertz take xi f^3 t joules")
-    def cpu_energy(laws: Any, k: int) -> Any:
-        if k == 0:
-            return cpu_cost(m, 0) * m.bits[0] ** 3 / m.block_duration**2
-        return m.capacitance[k] * laws.frequency[k] ** 3 * cpu_time(m, k)
+    def cpu_energy(laws: Any, *r: int) -> Any:
+        if route(m, r).is_local:
+            return cpu_cost(m, r) * m.bits[r] ** 3 / m.block_duration**2
+        return m.capacitance[worker(m, r)] * laws.frequency[r] ** 3 * cpu_time(m, r)
 
 
 def declare_sending(m: Any) -> None:
@@ -89,15 +92,15 @@ def declare_sending(m: Any) -> None:
     m.laws.efficiency = Var(links, bounds=(0, _HIGHEST_EFFICIENCY), doc="x, in nats/s/Hz")
 
     @m.laws.Constraint(links, doc="A link carries its load")
-    def capacity(laws: Any, k: int, i: int) -> Any:
-        return nats(m, k, i) <= laws.efficiency[k, i] * send_time(m, k, i)
+    def capacity(laws: Any, *link: int) -> Any:
+        return nats(m, link) <= laws.efficiency[link] * send_time(m, link)
 
     @m.laws.Expression(links, doc="Sending for t seconds takes n t (e^x - 1) joules")
-    def radio_energy(laws: Any, k: int, i: int) -> Any:
+    def radio_energy(laws: Any, *link: int) -> Any:
         """The part n·t·x is written in the load, so that a slow link's energy is linear."""
-        x = laws.efficiency[k, i]
+        x = laws.efficiency[link]
         growth = 2 * exp(x / 2) * sinh(x / 2)  # eˣ − 1, with all its digits when x is tiny
-        return noise(m, k, i) * (nats(m, k, i) + send_time(m, k, i) * (growth - x))
+        return noise(m, link) * (nats(m, link) + send_time(m, link) * (growth - x))
 
 
 def beamed_at(m: Any, channels: Array) -> list[Any]:

@@ -1,6 +1,6 @@
 """What a built model stores beside its components, and how that follows its parameters."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.core import Constraint, Expression, Objective, Param, Set, Suffix, Var
@@ -55,8 +55,7 @@ class ModelState:
         """The scenario's tables under a scheme. The latest are cached, being slow to compute."""
         if self._batch is None:
             self._batch = Batch.of(self.scenario, scheme=scheme)
-        elif self._batch.scheme.name != scheme:
-            self._batch = replace(self._batch, scheme=scheme_named(scheme))
+        self._batch = self._batch.with_scheme(scheme)
         return self._batch
 
 
@@ -99,7 +98,7 @@ def scheme_of(model: Any) -> str:
     by_hand = [b.name for b in BENCHMARKS if b.name in PAPER_SCHEMES and len(model.helpers)]
     for benchmark in map(scheme_named, (*state.applied, *by_hand)):
         is_free = not any(overlap(benchmark, other) for other in held)
-        if is_free and is_imposed(model, replace(state.batch(), scheme=benchmark)):
+        if is_free and is_imposed(model, state.batch().with_scheme(benchmark.name)):
             held.append(benchmark)
     return scheme_named("+".join(benchmark.name for benchmark in held) or JOINT).name
 
@@ -110,7 +109,7 @@ def update_scaling(model: Any, is_new: bool = False) -> None:
     sizes = TypicalSizes.estimate(
         state.batch(JOINT if is_new else scheme_of(model)), _SHORTEST_SLOT
     )
-    set_scaling(state.parts, sizes)
+    set_scaling(state.parts, state.structure, sizes)
     if is_new or state.formulation == NLP:
         set_start(state.parts, state.structure, sizes)
 
@@ -132,7 +131,7 @@ def sync_with_parameters(model: Any) -> None:
                 f"{name}: the model needs this component, which was deleted, cleared or "
                 f"replaced; {steps[part.ctype]} instead"
             )
-    if not (changes := changed_data(state.parts, state.scenario)):
+    if not (changes := changed_data(state.parts, state.batch())):
         return
     scenario = state.scenario.replace(**changes)
     batch = Batch.of(scenario)
@@ -142,8 +141,8 @@ def sync_with_parameters(model: Any) -> None:
             f"{keys}: with this value {cause}, which changes what the model has to declare; "
             "build a new model from scenario.replace(...)"
         )
-    for scheme in map(scheme_named, state.applied):
-        old, new = (fixings(model, replace(b, scheme=scheme)) for b in (state.batch(), batch))
+    for scheme in state.applied:
+        old, new = (fixings(model, b.with_scheme(scheme)) for b in (state.batch(), batch))
         for (variable, before), (_, now) in zip(old, new, strict=True):
             if is_fixed_at(variable, before):
                 variable.set_value(now, skip_validation=True)
@@ -158,6 +157,8 @@ def _change_of_structure(
         return f"the transmitter is switched {'on' if new.powered else 'off'}"
     if old.replies != new.replies:
         return f"the helpers {'begin' if new.replies else 'cease'} to send results"
-    for k in sorted(set(old.working) ^ set(new.working)):
-        return f"{scenario.labels[k]} becomes {'able' if k in new.working else 'unable'} to compute"
+    for before, now in zip(old.routes.rows, new.routes.rows, strict=True):
+        if before != now:
+            name = scenario.labels[now.worker]
+            return f"{name} becomes {'able' if now.stages else 'unable'} to compute"
     return None

@@ -1,15 +1,30 @@
-"""The paper's shorthand, as expressions of a model. A link is a helper and slot, (k, i)."""
+"""The paper's shorthand, as expressions of a model. `r` is a route's index, `link` a radio's."""
 
 import math
 from typing import Any
 
-from wpmec_pyomo.primal.model._data import COMPUTE_SLOT, OFFLOAD_SLOT
+from wpmec_pyomo.primal.model._routes import COMPUTE_SLOT, OFFLOAD_SLOT, Index, Route
 
 LN2 = math.log(2)
 
 
-def sender(k: int, i: int) -> int:
-    return 0 if i == OFFLOAD_SLOT else k
+def route(m: Any, r: Index) -> Route:
+    return m._routes.indexed[r]
+
+
+def worker(m: Any, r: Index) -> int:
+    """The node that computes a route's bits, and pays for that."""
+    return route(m, r).worker
+
+
+def sender(m: Any, link: Index) -> int:
+    """The node that pays for a link."""
+    return route(m, link[:-1]).payers[link[-1] - 1]
+
+
+def receiver(m: Any, link: Index) -> int:
+    ends = route(m, link[:-1])
+    return ends.worker if link[-1] == OFFLOAD_SLOT else ends.user
 
 
 def has(m: Any, name: str, index: Any) -> bool:
@@ -17,30 +32,36 @@ def has(m: Any, name: str, index: Any) -> bool:
     return (part := m.component(name)) is not None and index in part.index_set()
 
 
-def cpu_cost(m: Any, k: int) -> Any:
+def cycles_needed(m: Any, r: Index) -> Any:
+    """Cℓ."""
+    return m.cycles_per_bit[worker(m, r)] * m.bits[r]
+
+
+def cpu_cost(m: Any, r: Index) -> Any:
     """κ = ξC³."""
+    k = worker(m, r)
     return m.capacitance[k] * m.cycles_per_bit[k] ** 3
 
 
-def cpu_time(m: Any, k: int) -> Any:
-    return m.slot[k, COMPUTE_SLOT] if k else m.block_duration
+def cpu_time(m: Any, r: Index) -> Any:
+    return m.block_duration if route(m, r).is_local else m.slot[*r, COMPUTE_SLOT]
 
 
-def send_time(m: Any, k: int, i: int) -> Any:
+def send_time(m: Any, link: Index) -> Any:
     """A radio without circuit power has no reason to stop before its slot ends."""
-    return m.airtime[k, i] if has(m, "airtime", (k, i)) else m.slot[k, i]
+    return m.airtime[link] if has(m, "airtime", link) else m.slot[link]
 
 
-def noise(m: Any, k: int, i: int) -> Any:
+def noise(m: Any, link: Index) -> Any:
     """n = Γσ²/h: the receiver's noise, as watts at the sender."""
-    watts = m.noise_power[k if i == OFFLOAD_SLOT else 0] / m.link_gain[k]
+    watts = m.noise_power[receiver(m, link)] / m.link_gain[link[:-1]]
     return m.snr_gap * watts if has(m, "snr_gap", None) else watts
 
 
-def nats(m: Any, k: int, i: int) -> Any:
+def nats(m: Any, link: Index) -> Any:
     """What a link carries, in nats for each hertz: 2^(ℓ/tB) is e^(nats/t)."""
-    bits = m.bits[k] if i == OFFLOAD_SLOT else m.result_ratio * m.bits[k]
-    return LN2 * bits / m.bandwidth
+    load = m.bits[link[:-1]]
+    return LN2 * (load if link[-1] == OFFLOAD_SLOT else m.result_ratio * load) / m.bandwidth
 
 
 def ideal_harvest(m: Any, k: int) -> Any:

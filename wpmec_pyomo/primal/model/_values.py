@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from wpmec_pyomo.physics._allocation import Points
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.model._data import ModelStructure
 from wpmec_pyomo.primal.model._state import FORMULATIONS
-from wpmec_pyomo.proof._outcomes import Prices
-from wpmec_pyomo.proof._scoring import Given, score
-from wpmec_pyomo.scenario._values import Array
+from wpmec_pyomo.proof._evaluation import measured
+from wpmec_pyomo.proof._results import Results
 from wpmec_pyomo.solvers._base import Answer
 
 # A load below this share of all the bits is what a solver leaves of a zero.
@@ -24,17 +23,22 @@ def load_answer(model: Any, answer: Answer) -> None:
     model.dual.update(answer.duals)
 
 
-def read_loads(model: Any) -> tuple[Array, Array]:
-    bits = np.array([[variable.value or 0.0 for variable in model.bits.values()]], float)
-    slots = np.array([variable.value or 0.0 for variable in model.slot.values()], float)
-    return bits, slots.reshape(1, len(model.helpers), 3)
+def read_loads(model: Any, batch: Batch, factor: Array) -> Results:
+    """The model's loads and slots as they stand, with a given factor of Q."""
+    bits, slots = (
+        np.array([variable.value or 0.0 for variable in part.values()], float)
+        for part in (model.bits, model.slot)
+    )
+    return Results.of(batch, bits, slots, factor)
 
 
-def read_points(model: Any, formulation: str, structure: ModelStructure, batch: Batch) -> Points:
+def read_allocation(
+    model: Any, formulation: str, structure: ModelStructure, batch: Batch
+) -> Results:
     if batch.scheme.beams:
-        return Points(*read_loads(model), batch.fixed_factor)
-    factor = structure.on_antennas(batch, FORMULATIONS[formulation].read_factor(model))
-    return Points(*read_loads(model), factor[None])
+        return read_loads(model, batch, batch.fixed_factor)
+    factor = FORMULATIONS[formulation].read_factor(model)
+    return read_loads(model, batch, structure.on_antennas(batch, factor))
 
 
 def read_duals(model: Any, name: str, indices: Any) -> Array:
@@ -43,20 +47,29 @@ def read_duals(model: Any, name: str, indices: Any) -> Array:
     return np.array([duals.get(rows[k], np.nan) if k in rows else np.nan for k in indices], float)
 
 
-def read_prices(model: Any, batch: Batch) -> Prices:
+def read_prices(model: Any, batch: Batch) -> tuple[Array, Array]:
     """λ and ν, in bits for a joule. Solvers differ in the sign of a maximisation's duals."""
     energy, watts = (read_duals(model, n, model.nodes) for n in ("energy_budget", "reception"))
-    return Prices.of(np.abs(energy), np.abs(watts) / batch.problem.duration)
+    return np.abs(energy), np.abs(watts) / batch.network.duration
 
 
-def raw_violation(batch: Batch, points: Points) -> float:
-    """How far a solver's own point is from feasible, before any repair.
+def marginal_values(
+    batch: Batch, energy: Array, received: Array, time: Array, power: float
+) -> Results:
+    """A table that holds only λ, ν, μ and ρ."""
+    found = Results.blank(batch).with_prices(energy, received)
+    found.time_prices[0], found.power_price[0] = time, power
+    return found
+
+
+def raw_violation(batch: Batch, raw: Results) -> float:
+    """How far a solver's own allocation is from feasible, before any repair.
 
     Noise around a zero load or slot counts by its size. By the laws it could count as infinite.
     """
-    bits, slots, factor = points
-    total = float(np.abs(bits).sum()) or 1.0
+    network, bits = batch.network, raw.bits
+    slots, total = raw.slots[:, network.routes["link"] >= 0], float(np.abs(bits).sum()) or 1.0
     loads = np.where(bits > _NOISE * total, bits, 0.0)
-    given = Given(loads, np.maximum(slots, 0.0), factor, None)
-    noise = np.abs(bits - loads).max() / total, -slots.min(initial=0.0) / batch.problem.duration
-    return float(max(score(batch, given, trim=False).violation[0], *noise))
+    noise = np.abs(bits - loads).max() / total, -slots.min(initial=0.0) / network.duration
+    found = measured(batch, loads, np.maximum(slots, 0.0), raw.factor)
+    return float(max(found.violation[0], *noise))
