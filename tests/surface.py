@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 import wpmec_pyomo as wp
 import wpmec_pyomo.plugins
-from wpmec_pyomo.cli._arguments import parser
+from wpmec_pyomo.cli import parser
 from wpmec_pyomo.cones._guard import ConeGuard
 
 MODULES = ("wpmec_pyomo", "wpmec_pyomo.cones", "wpmec_pyomo.dual", "wpmec_pyomo.plots")

@@ -7,7 +7,7 @@ import pytest
 import surface
 from support import DATA
 
-from wpmec_pyomo.cli._arguments import parser
+from wpmec_pyomo.cli import parser
 
 ROWS = [
     json.loads(line)

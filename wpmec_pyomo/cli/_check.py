@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import wpmec_pyomo as wp
+from wpmec_pyomo._progress import Progress
 from wpmec_pyomo.cli._options import SCHEME_HELP, add_command, scheme_name
 from wpmec_pyomo.cli._text import (
     Facts,
@@ -26,13 +27,12 @@ from wpmec_pyomo.files._results import ManyFile, open_many, read_result, stored_
 from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.physics._allocation import Allocation
 from wpmec_pyomo.physics._schemes import JOINT, scheme_named
-from wpmec_pyomo.proof._feasibility import FEASIBILITY_TOLERANCE
+from wpmec_pyomo.proof._results import FEASIBILITY_TOLERANCE
 from wpmec_pyomo.results._format import allocation_from_dict, strict_json
 from wpmec_pyomo.results._settings import TIGHTEST_TOLERANCE, read_tolerance
 from wpmec_pyomo.scenario._errors import ScenarioError, located
 from wpmec_pyomo.scenario._keys import MAX_POWER
 from wpmec_pyomo.scenario._scenario import Scenario, Task, read_task
-from wpmec_pyomo.studies._progress import progress_bar
 
 _FOR_EACH_DRAW = (
     "status", "violation", "worst_constraint", "total_bits", "feasible_bits", "upper_bound", "gap",
@@ -173,7 +173,7 @@ def _score_draws(scenario: Scenario, file: ManyFile, scheme: str, options: Names
     totals = _ScoreTotals()
     columns: dict[str, list[Any]] = defaultdict(list)
     tolerance, threads = options.tolerance, options.threads
-    with located(options.result), progress_bar("Checking", file.draws) as advance:
+    with located(options.result), Progress("Checking", file.draws) as progress:
         if file.shape != (needed := scenario.energy_channels.shape):
             raise ScenarioError(
                 f"energy_channels: has {file.shape[0]} nodes and {file.shape[1]} antennas in "
@@ -186,7 +186,7 @@ def _score_draws(scenario: Scenario, file: ManyFile, scheme: str, options: Names
             totals.add(scores)
             for key in _FOR_EACH_DRAW if options.json else ():
                 columns[key] += getattr(scores, key).tolist()
-            advance(len(scores))
+            progress.advance(len(scores))
     summary = totals.to_dict()
     facts = [("Draws", f"{summary['draws']:,}"), ("Scheme", scheme)]
     if summary["worst_draw"] is not None:

@@ -52,6 +52,7 @@ def compare(options: Namespace) -> bool:
 
 
 def _print_comparison(found: wp.Comparison, scenario: wp.Scenario, scheme: str) -> None:
+    from wpmec_pyomo.studies._comparisons import INTERPRETED
     from wpmec_pyomo.studies._labels import method_label
 
     tables = found.to_dict()
@@ -68,8 +69,8 @@ def _print_comparison(found: wp.Comparison, scenario: wp.Scenario, scheme: str) 
         header += ",median iterations,median time"
         print_table(header.split(","), map(_summary_row, tables["summary"]), left=2)
         print(f"\n{_FOOTNOTE}")
-    noted = (row for row in rows if row["note"] and (draws == 1 or row["status"] == "skipped"))
-    notes = (f"{method_label(row['method'], row['solver'])}: {row['note']}" for row in noted)
+    noted = (r for r in rows if draws == 1 or r["status"] == "skipped" or r["note"] == INTERPRETED)
+    notes = (f"{method_label(r['method'], r['solver'])}: {r['note']}" for r in noted if r["note"])
     for line in dict.fromkeys(notes):
         print(line)
     if found.disagreements:

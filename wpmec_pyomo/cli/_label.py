@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import wpmec_pyomo as wp
+from wpmec_pyomo._progress import Progress
 from wpmec_pyomo.cli._options import add_command, require_destination
 from wpmec_pyomo.cli._text import counted, note, setting_text
 from wpmec_pyomo.files._results import (
@@ -23,7 +24,6 @@ from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._errors import MAX_DRAWS, ScenarioError, located, require_at_most
 from wpmec_pyomo.scenario._values import read_count
-from wpmec_pyomo.studies._progress import progress_bar
 
 
 def add_commands(commands: Any) -> None:
@@ -58,11 +58,11 @@ def label(options: Namespace) -> bool:
 
     def parts() -> Iterator[Columns]:
         step = draws_at_once(*scenario.energy_channels.shape)
-        with progress_bar("Labelling", draws) as advance:
+        with Progress("Labelling", draws) as progress:
             for first in range(0, draws, step):
                 yield (part := labelled(range(first, min(first + step, draws))))
                 statuses.update(part["status"].tolist())
-                advance(len(part["status"]))
+                progress.advance(len(part["status"]))
 
     require_room(options.out, labelled(range(1)), draws)
     statuses: Counter[str] = Counter()

@@ -10,7 +10,7 @@ from typing import Any
 from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.methods._table import METHODS
 from wpmec_pyomo.physics._schemes import JOINT, SCHEME_NAMES, scheme_named
-from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE
+from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE
 from wpmec_pyomo.scenario._errors import ScenarioError
 
 EXIT = "Exit status: 0 done; 1 not certified, or methods disagree; 2 bad input."
@@ -88,7 +88,7 @@ def add_command(
     """The command is named after `run`, which returns whether everything was certified."""
     about = f"{job[0].upper()}{job[1:]}."
     own = commands.add_parser(
-        run.__name__, help=job, description=about, epilog=EXIT, allow_abbrev=False
+        run.__name__.rstrip("_"), help=job, description=about, epilog=EXIT, allow_abbrev=False
     )
     own.set_defaults(run=run)
     for option in shared.split():

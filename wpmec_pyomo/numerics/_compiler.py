@@ -52,7 +52,7 @@ class _Listener(event.Listener):
 
 
 def load(kernels: Sequence[_jit.Kernel], may_compile: bool) -> None:
-    """Give each kernel its machine code. One that cannot have it stays in the interpreter."""
+    """Give each kernel its machine code, unless that is not cached and may not be compiled."""
     if numba.config.DISABLE_JIT:
         return
     with _ONE_AT_A_TIME, warnings.catch_warnings(), ExitStack() as stack:
@@ -71,17 +71,8 @@ def load(kernels: Sequence[_jit.Kernel], may_compile: bool) -> None:
         stack.enter_context(event.install_listener("numba:run_pass", _Listener(interrupt.check)))
         stack.enter_context(event.install_listener("numba:compile", _Listener(on_compile)))
         for kernel in kernels:
-            try:
+            with suppress(_NotCachedError):
                 kernel.machine_code = kernel.machine_code or _machine_code(kernel)
-            except _NotCachedError:
-                pass
-            except Exception as error:  # A later Numba may refuse this code in any way.
-                interrupt.check()
-                _warn_once(
-                    f"Numba {numba.__version__} cannot compile the fast solver ({error!r:.200}). "
-                    "It runs in Python instead, with the same results but far more slowly."
-                )
-                return
 
 
 @contextmanager

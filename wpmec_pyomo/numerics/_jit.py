@@ -5,6 +5,7 @@ code does, and both take `exp` and `log` from the C library. Compiled code alloc
 counts no references: its caller makes every array. Importing this does not import Numba.
 """
 
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -100,7 +101,7 @@ class Kernel:
     Every call must have the types of `example()`, with its arrays in C order.
     """
 
-    _loading_seconds = 0.0
+    _loading_seconds, _numba_works = 0.0, True
 
     def __init__(self, function: Callable[..., None], example: Callable[[], tuple[Any, ...]]):
         self.function, self.example = function, example
@@ -116,9 +117,17 @@ class Kernel:
 def load(*kernels: Kernel, may_compile: bool) -> None:
     """Load the kernels' machine code from the cache, and compile what is not there if it may."""
     start = time.perf_counter()
-    from wpmec_pyomo.numerics import _compiler
+    try:
+        if Kernel._numba_works:
+            from wpmec_pyomo.numerics import _compiler
 
-    _compiler.load(kernels, may_compile)
+            _compiler.load(kernels, may_compile)
+    except Exception as error:  # A later Numba may fail in any way, even on import.
+        Kernel._numba_works = False
+        logging.getLogger("wpmec_pyomo").warning(
+            f"Numba cannot compile the fast solver ({error!r:.200}). "
+            "It runs in Python instead, with the same results but far more slowly."
+        )
     Kernel._loading_seconds += time.perf_counter() - start
 
 

@@ -23,7 +23,7 @@ from wpmec_pyomo.results._status import (
 )
 from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located, require_choice
 from wpmec_pyomo.scenario._keys import check_format_version
-from wpmec_pyomo.scenario._scenario import Scenario, complex_to_pairs, limit_keys
+from wpmec_pyomo.scenario._scenario import Scenario, complex_to_pairs, non_default_keys
 from wpmec_pyomo.scenario._values import read_real
 from wpmec_pyomo.scenario._version import package_version
 
@@ -48,7 +48,7 @@ def result_to_dict(solution: Any) -> dict[str, Any]:
 def plain_fields(solution: Any) -> dict[str, Any]:
     fields = {key: getattr(solution, key) for key in _PLAIN}
     extras: dict[str, Any] = {}
-    if limit_keys(solution.scenario):
+    if non_default_keys(solution.scenario):
         extras["binding_limits"] = [list(keys) for keys in solution.binding_limits]
     if solution._marginal_values is not None:
         proof = {key: getattr(solution._results, key)[0] for key in _PRICES}

@@ -26,7 +26,7 @@ from wpmec_pyomo.results._status import (
     advice_for,
     status_of,
 )
-from wpmec_pyomo.scenario._scenario import Scenario, frozen, limit_keys
+from wpmec_pyomo.scenario._scenario import Scenario, frozen, non_default_keys
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -343,7 +343,7 @@ class Solution:
             "energy_price": self.energy_prices,
             "time_price": of_helpers(self.time_prices),
         }
-        if limit_keys(self.scenario):
+        if non_default_keys(self.scenario):
             columns |= {
                 "offload_airtime": of_helpers(self.airtimes[:, 0]),
                 "reply_airtime": of_helpers(self.airtimes[:, 1]),

@@ -6,14 +6,9 @@ from typing import Any
 import numpy as np
 
 from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.scenario._keys import DEVICES, FIELDS, HELPER, KEYS, TOP, USER, keys_in
+from wpmec_pyomo.scenario._keys import HELPER, KEYS, TOP, USER, keys_in
 from wpmec_pyomo.scenario._propagation import Fading, Ring, node_uniforms, position_uniforms
 from wpmec_pyomo.scenario._values import Array
-
-SYSTEM_KEYS = tuple(k for k in keys_in(TOP) if k in FIELDS and not KEYS[k].default)  # TRANSITIONAL
-DEVICE_KEYS = tuple(k for k in keys_in(DEVICES) if KEYS[k].default is None)  # TRANSITIONAL
-LIMIT_KEYS = tuple(k for k in keys_in(DEVICES) if k not in DEVICE_KEYS)  # TRANSITIONAL
-IDEAL_DEVICE = {k: KEYS[k].default for k in LIMIT_KEYS}  # TRANSITIONAL
 
 
 @dataclass(frozen=True, eq=False)

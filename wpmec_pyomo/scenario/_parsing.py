@@ -28,7 +28,6 @@ from wpmec_pyomo.scenario._keys import (
     TOP_LEVEL,
     USER,
     Key,
-    check_format_version,  # noqa: F401  # TRANSITIONAL
     keys_in,
 )
 from wpmec_pyomo.scenario._propagation import Fading, Ring, max_distance

@@ -294,9 +294,6 @@ def non_default_keys(scenario: Scenario) -> list[str]:
     ]
 
 
-limit_keys = non_default_keys  # TRANSITIONAL
-
-
 def require_scenario(given: object) -> None:
     if not isinstance(given, Scenario):
         raise ScenarioError(

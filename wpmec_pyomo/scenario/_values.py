@@ -167,13 +167,3 @@ def read_table(
 
 def dotted(path: str, key: str) -> str:
     return f"{path}.{key}" if path else key
-
-
-def __getattr__(name: str) -> Any:  # TRANSITIONAL: these names are in _keys
-    from wpmec_pyomo.scenario import _keys
-
-    if name == "QUANTITIES":
-        return {name: key.kind for name, key in _keys.KEYS.items()}
-    if name in ("HARVESTERS", "LINEAR", "CLIPPED", "RATIONAL"):
-        return getattr(_keys, name)
-    raise AttributeError(name)

@@ -7,15 +7,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from wpmec_pyomo._progress import Progress
+from wpmec_pyomo.dual._fast import compile_kernels, is_compiled
 from wpmec_pyomo.files._disk import PathLike
 from wpmec_pyomo.files._scenarios import load_scenario
 from wpmec_pyomo.methods._solve import solve
 from wpmec_pyomo.methods._table import METHODS, refusal
 from wpmec_pyomo.physics._schemes import JOINT
+from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE
 from wpmec_pyomo.results._format import strict_json
-from wpmec_pyomo.results._record import OPTIMAL
-from wpmec_pyomo.results._settings import DEFAULT_TOLERANCE, Settings
+from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.results._status import OPTIMAL
 from wpmec_pyomo.scenario._errors import ScenarioError, TooLargeError
 from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 from wpmec_pyomo.studies._cross_checks import SKIPPED, disagreements
@@ -28,13 +31,15 @@ from wpmec_pyomo.studies._folders import (
     publishing,
     write_table,
 )
-from wpmec_pyomo.studies._progress import progress_bar
 from wpmec_pyomo.studies.plots._files import draw_comparison
 
 if TYPE_CHECKING:
     import pandas as pd
 
 PAIRS = tuple((name, s) for name, method in METHODS.items() for s in method.solvers or [None])
+INTERPRETED = (
+    "It was timed in Python's interpreter. After `wpmec compile` it is over 100 times as fast."
+)
 _UNREPAIRED_COLUMNS = ("solver_bits", "solver_error", "solver_violation")
 # The solvers' own errors are far below the usual tolerance, so they need a closer optimum.
 _REFERENCE_TOLERANCE = 1e-11
@@ -72,9 +77,8 @@ class Comparison:
     @property
     def summary(self) -> pd.DataFrame:
         """A row for each method and solver, with the share of the draws that it certified."""
-        own = self.table.reindex(columns=_UNREPAIRED_COLUMNS).astype(
-            float
-        )  # Older tables lack them.
+        # Older tables lack these columns.
+        own = self.table.reindex(columns=_UNREPAIRED_COLUMNS).astype(float)
         table = self.table.assign(
             **own.abs(),
             solved=self.table["status"] == OPTIMAL,
@@ -121,7 +125,8 @@ class Comparison:
 
     def __repr__(self) -> str:
         shown = self.table.drop(columns="note") if self.table["draw"].max() == 0 else self.summary
-        return "\n".join([shown.to_string(index=False), *self.disagreements])
+        slow = [f"dual: {INTERPRETED}"] * any(INTERPRETED in str(n) for n in self.table["note"])
+        return "\n".join([shown.to_string(index=False), *slow, *self.disagreements])
 
 
 def compare(
@@ -134,7 +139,8 @@ def compare(
 ) -> Comparison:
     """Solve scenarios by every method and solver, and cross-check the answers.
 
-    A method that cannot take a problem is listed as skipped, with the cause.
+    A method that cannot take a problem is listed as skipped, with the cause. For several
+    scenarios, "dual" is compiled first. For one it may run in the interpreter, as its note says.
 
     Parameters
     ----------
@@ -175,20 +181,24 @@ def compare(
 def _solve_all(listed: list[Scenario], settings: Settings) -> Comparison:
     import pandas as pd
 
+    if len(listed) > 1:  # One draw is not worth the wait.
+        compile_kernels()
     _warm_up()
     rows, history, conflicts = [], [], []
-    with progress_bar("compare", len(listed) * len(PAIRS)) as advance:
+    with Progress("compare", len(listed) * len(PAIRS)) as progress:
         for number, scenario in enumerate(listed):
             found = []
             for pair in PAIRS:
                 found.append(_solve_or_skip(scenario, pair, settings))
-                advance(1)
+                progress.advance(1)
+            timing = {"dual": "" if is_compiled() else INTERPRETED}
             solved = [one for one in found if isinstance(one, Solution)]
             best = max(one.total_bits for one in solved)
             reference = replace(settings, tolerance=_REFERENCE_TOLERANCE)
             optimum = max(best, _solve(scenario, ("dual", None), reference).total_bits)
             for pair, one in zip(PAIRS, found, strict=True):
-                rows.append(_row(number, pair, one, best, optimum))
+                rows.append(row := _row(number, pair, one, best, optimum))
+                row["note"] = f"{row['note']} {timing.get(pair[0], '')}".strip()
             where = f"draw {number}: " if len(listed) > 1 else ""
             conflicts += [where + text for text in disagreements(solved)]
             if number == 0:
@@ -203,7 +213,7 @@ def _solve_all(listed: list[Scenario], settings: Settings) -> Comparison:
 
 
 def _warm_up() -> None:
-    """Imports and compilation must not count in the first draw's times."""
+    """Imports and loading must not count in the first draw's times."""
     scenario = load_scenario()
     for method, solver in PAIRS:
         solve(scenario, method, solver, tolerance=0.5, max_iterations=2)

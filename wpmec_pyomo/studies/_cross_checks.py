@@ -14,9 +14,9 @@ from wpmec_pyomo.files._studies import Study
 from wpmec_pyomo.methods._solve import solve
 from wpmec_pyomo.methods._table import require_able
 from wpmec_pyomo.methods._tasks import meet_task
-from wpmec_pyomo.results._record import IMPOSSIBLE, OPTIMAL
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.results._status import IMPOSSIBLE, OPTIMAL
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._scenario import Scenario, Task, draw
 from wpmec_pyomo.studies._labels import method_label

@@ -11,8 +11,8 @@ import numpy as np
 from wpmec_pyomo.files._disk import replacing, write_text
 from wpmec_pyomo.files._studies import CURVE, VALUE, Point, Study
 from wpmec_pyomo.physics._schemes import JOINT
-from wpmec_pyomo.results._record import FAILED, IMPOSSIBLE, OPTIMAL
 from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._status import FAILED, IMPOSSIBLE, OPTIMAL
 from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.studies._cross_checks import cross_check, cross_check_columns, sample_rows
 from wpmec_pyomo.studies._folders import CROSS_CHECK, NODES, RESULTS, SUMMARY, SUMS, write_table

@@ -10,19 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.dual._fast import load_kernel
-from wpmec_pyomo.methods._arrays import ArraySolution, solve_arrays
-from wpmec_pyomo.methods._solve import solve_each
-from wpmec_pyomo.methods._tasks import meet_task, meet_tasks
+from wpmec_pyomo.dual._fast import compile_kernels
+from wpmec_pyomo.methods._check import tight_bounds
+from wpmec_pyomo.methods._solve import batch_of_draws
+from wpmec_pyomo.methods._table import solve_batch
+from wpmec_pyomo.methods._tasks import TaskSearch
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import JOINT
-from wpmec_pyomo.proof._scoring import Given, Scores, score
-from wpmec_pyomo.results._record import FAILED, INACCURATE, OPTIMAL
-from wpmec_pyomo.results._settings import TIGHTEST_TOLERANCE, Settings
-from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.proof._certificate import as_one_draw
+from wpmec_pyomo.proof._evaluation import measured, trimmed
+from wpmec_pyomo.proof._results import Results
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._status import FAILED, INACCURATE, OPTIMAL, statuses
 from wpmec_pyomo.scenario._description import Description
-from wpmec_pyomo.scenario._keys import BLOCK_DURATION
-from wpmec_pyomo.scenario._scenario import Scenario, Task, draw
+from wpmec_pyomo.scenario._scenario import Task, draw
 from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.scenario._version import package_version
 from wpmec_pyomo.studies.sweeps._checkpoints import (
@@ -57,20 +58,20 @@ class Work:
     policy: Policy | None
 
     @cached_property
-    def template(self) -> Scenario:
-        """The first draw, which differs from the others only in its channels."""
-        return draw(self.description, self.draws[:1])[0]
+    def _drawn(self) -> tuple[Batch, Array]:
+        """The draws differ from the first only in their channels."""
+        (first,) = draw(self.description, self.draws[:1])
+        return batch_of_draws(first, *self.description.channels(self.draws), JOINT)
 
-    @cached_property
-    def channels(self) -> tuple[Array, Array]:
-        """The energy channels and the link gains of all the draws."""
-        return self.description.channels(self.draws)
+    @property
+    def batch(self) -> Batch:
+        return self._drawn[0]
 
-    @cached_property
-    def scenarios(self) -> list[Scenario]:
-        return draw(self.description, self.draws)
-
-    def rows(self, name: str, columns: Sequence[Array], nodes: Array) -> Rows:
+    def rows(self, name: str, status: Array, numbers: Sequence[Array], nodes: Array) -> Rows:
+        """A draw whose channels are out of range has failed, and has no numbers."""
+        bad = self._drawn[1]
+        columns = np.where(bad, FAILED, status), *np.where(bad, np.nan, numbers)
+        nodes[bad] = np.nan
         return Rows.of(self.label, self.draws, name, columns, nodes)
 
 
@@ -106,11 +107,11 @@ def run_work(work: Work) -> Chunk:
 
 @cache
 def _thread_pools(needs_kernel: bool) -> Any:
-    """Finds the BLAS libraries once, after loading the kernel, which brings one of its own."""
+    """Finds the BLAS libraries once, after loading the kernels, which may bring one."""
     from threadpoolctl import ThreadpoolController
 
     if needs_kernel:
-        load_kernel()
+        compile_kernels()
     return ThreadpoolController()
 
 
@@ -122,81 +123,54 @@ def _solve_series(work: Work, name: str) -> Rows:
 
 
 def _scheme_rows(work: Work, settings: Settings) -> Rows:
-    names = ("status", "total_bits", "upper_bound", "gap")
-    if settings.method == "dual":
-        found = solve_arrays(work.template, *work.channels, settings.scheme, settings.tolerance)
-        columns = [getattr(found, name) for name in names]
-        nodes = _node_table(found, work.template.block_duration)
-    else:
-        solved = solve_each(work.scenarios, settings)
-        columns = [np.array([getattr(one, name) for one in solved]) for name in names]
-        nodes = np.array([_node_rows(one) for one in solved])
-    return work.rows(settings.scheme, (*columns, nodes[:, 0, 0]), nodes)
+    found = solve_batch(batch := work.batch.with_scheme(settings.scheme), settings)
+    numbers = found.total_bits, found.upper_bound, found.gap, found.bits[:, 0]
+    status = statuses(found, settings.tolerance)
+    return work.rows(settings.scheme, status, numbers, _node_table(batch, found))
 
 
 def _task_rows(work: Work, task: Task, settings: Settings) -> Rows:
     """Where no allocation meets the task, the least value is infinite and the bits are NaN."""
-    asked, durations = (settings.scheme, settings.tolerance), work.template.block_duration
-    if settings.method == "dual":
-        status, least, bound, found = meet_tasks(work.template, *work.channels, task, *asked)
-        nodes = _node_table(found, least if task.least == BLOCK_DURATION else durations)
-    else:
-        met = [
-            meet_task(s, *task, settings.method, settings.solver, *asked) for s in work.scenarios
-        ]
-        names = ("status", "value", "lower_bound")
-        status, least, bound = (np.array([getattr(one, name) for one in met]) for name in names)
-        nodes = np.array([_node_rows(one.solution) for one in met])
+    search = TaskSearch(batch := work.batch.with_scheme(settings.scheme), task, settings)
+    least, bound = search.value, search.lower_bound
+    nodes = _node_table(batch.with_values(task.least, least), search.results)
     with np.errstate(invalid="ignore"):
         gap = (least - bound) / np.where(least > 0, least, 1.0)
-    bits = np.where(np.isfinite(least), nodes[..., 0].sum(axis=1), np.nan)
-    return work.rows(settings.scheme, (status, least, bound, gap, bits), nodes)
+    bits = np.where(np.isfinite(least), search.results.bits.sum(axis=1), np.nan)
+    return work.rows(settings.scheme, search.status, (least, bound, gap, bits), nodes)
 
 
 def _policy_rows(work: Work, policy: Policy, tolerance: float) -> Rows:
     """Trim each allocation until it is feasible, and score it against a tight bound."""
-    count, node_count, _ = work.channels[0].shape
-    allocations, failure = run_policy(policy, work.description.seed, work.draws, work.scenarios)
-    batch = Batch.of(work.template).with_channels(*work.channels)
-    (claimed, bits), failed = np.zeros((2, count)), np.ones(count, bool)
-    nodes = np.zeros((count, node_count, len(NODE_COLUMNS)))
-    by_factor_shape = defaultdict(list)
-    for row, given in allocations.items():
-        by_factor_shape[given.factor is not None and given.factor.shape].append(row)
-    for rows in by_factor_shape.values():
-        scores = score(batch.take(rows), _stacked([allocations[row] for row in rows]))
-        nodes[rows] = _node_table(scores, work.template.block_duration)
-        claimed[rows], bits[rows], failed[rows] = scores.total_bits, scores.feasible_bits, False
-    accuracy = max(tolerance / 1000, TIGHTEST_TOLERANCE)
-    optimum = solve_arrays(work.template, *work.channels, JOINT, accuracy)
+    batch, scenarios = work.batch, draw(work.description, work.draws)
+    allocations, failure = run_policy(policy, work.description.seed, work.draws, scenarios)
+    (claimed, bits), failed = np.zeros((2, len(batch))), np.ones(len(batch), bool)
+    nodes = np.zeros((len(batch), batch.nodes, len(NODE_COLUMNS)))
+    by_form_of_q: dict[Any, dict[int, list[Any]]] = defaultdict(dict)
+    for row, allocation in allocations.items():
+        *arrays, is_factor = as_one_draw(allocation)
+        by_form_of_q[arrays[-1].shape, is_factor][row] = arrays
+    for (_, is_factor), alike in by_form_of_q.items():
+        part = batch.take(rows := list(alike))
+        loads, slots, q = map(np.concatenate, zip(*alike.values(), strict=True))
+        feasible = trimmed(part, given := measured(part, loads, slots, q, is_factor))
+        nodes[rows], failed[rows] = _node_table(part, feasible), False
+        claimed[rows], bits[rows] = given.total_bits, feasible.total_bits
+    optimum = tight_bounds(batch, tolerance)
     bound = optimum.upper_bound
     gap = (bound - bits) / np.where(bound > 0, bound, 1.0)
-    statuses = {
+    cases = {
         FAILED: failed,
         INACCURATE: ~(optimum.gap <= tolerance),
         TRIMMED: bits < claimed * (1 - tolerance),
         OPTIMAL: gap <= tolerance,
     }
-    status = np.select(list(statuses.values()), list(statuses), SUBOPTIMAL)
-    columns = status, bits, bound, gap, nodes[:, 0, 0]
-    return work.rows(policy.name, columns, nodes)._replace(failure=failure)
+    status = np.select(list(cases.values()), list(cases), SUBOPTIMAL)
+    numbers = bits, bound, gap, nodes[:, 0, 0]
+    return work.rows(policy.name, status, numbers, nodes)._replace(failure=failure)
 
 
-def _stacked(allocations: list[Given]) -> Given:
-    fields = zip(*allocations, strict=True)
-    return Given._make(None if field[0] is None else np.concatenate(field) for field in fields)
-
-
-def _node_table(found: ArraySolution | Scores, durations: Array | float) -> Array:
-    """Draws × nodes × NODE_COLUMNS."""
-    table = np.zeros((*found.bits.shape, len(NODE_COLUMNS)))
-    table[..., 0], table[:, 1:, 1:4], table[:, 0, 2] = found.bits, found.slots, durations
-    table[..., 4], table[..., 5] = found.harvested_energy, found.spent_energy
-    return table
-
-
-def _node_rows(solution: Solution) -> Array:
-    """Nodes × NODE_COLUMNS."""
-    slots = np.vstack([(0, solution.scenario.block_duration, 0), solution.slots])
-    spent = solution.computing_energy + solution.transmit_energy
-    return np.column_stack([solution.bits, slots, solution.harvested_energy, spent])
+def _node_table(batch: Batch, found: Results) -> Array:
+    """Draws × nodes × NODE_COLUMNS. The user's compute slot is the block, even if it is idle."""
+    slots = batch.flat_slots(found.slots[:, 1:])
+    return np.dstack([found.bits, slots, found.harvested_energy, found.spent_energy])

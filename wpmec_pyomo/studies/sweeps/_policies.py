@@ -19,7 +19,6 @@ import numpy as np
 
 from wpmec_pyomo.physics._allocation import Allocation, require_fit
 from wpmec_pyomo.physics._schemes import SCHEME_NAMES
-from wpmec_pyomo.proof._scoring import Given
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.scenario._errors import ScenarioError, located, shown, suggestion
 from wpmec_pyomo.scenario._scenario import Scenario
@@ -144,7 +143,7 @@ def _run_file(path: Path, name: str) -> ModuleType:
 
 def run_policy(
     policy: Policy, seed: int | None, draws: range, scenarios: list[Scenario]
-) -> tuple[dict[int, Given], str]:
+) -> tuple[dict[int, Allocation], str]:
     """The allocation at each position where the policy did not fail, and its first traceback."""
     function, allocations, failure = policy.function, {}, ""
     with _restoring_random_state():
@@ -153,7 +152,7 @@ def run_policy(
             random.seed(f"{seed} {number}")
             np.random.seed(random.getrandbits(32))  # noqa: NPY002
             try:
-                allocations[row] = Given.of(_allocation_of(function(scenario), scenario))
+                allocations[row] = _allocation_of(function(scenario), scenario)
             except (Exception, SystemExit) as error:
                 failure = failure or f"draw {number}:\n{_traceback(error)}"
     return allocations, failure

@@ -11,21 +11,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from wpmec_pyomo.dual._fast import load_kernel
+from wpmec_pyomo._progress import Progress
+from wpmec_pyomo.dual._fast import compile_kernels
 from wpmec_pyomo.files._disk import PathLike
 from wpmec_pyomo.files._documents import parse_toml
 from wpmec_pyomo.files._scenarios import Source, load_scenario, packaged_text
 from wpmec_pyomo.files._studies import VALUE, Study, load_study
-from wpmec_pyomo.methods._solve import solve_each
-from wpmec_pyomo.methods._table import make_settings, require_able
+from wpmec_pyomo.methods._table import make_settings, require_able, solve_batch
 from wpmec_pyomo.physics._allocation import Allocation
+from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.scenario._errors import ScenarioError, located, require_at_most
 from wpmec_pyomo.scenario._scenario import Scenario, draw
 from wpmec_pyomo.scenario._values import read_count
 from wpmec_pyomo.scenario._version import package_version
-from wpmec_pyomo.studies._progress import progress_bar
 from wpmec_pyomo.studies.plots._files import draw_sweep, has_picture
 from wpmec_pyomo.studies.sweeps._aggregation import write_tables
 from wpmec_pyomo.studies.sweeps._checkpoints import Checkpoints
@@ -221,8 +221,8 @@ class _SweepJob:
     def warm_up(self) -> None:
         """Compile before the workers start, and find a missing solver before writing anything."""
         if self.settings.method == "dual" or self.policies:
-            load_kernel()
-        solve_each([load_scenario()], replace(self.settings, tolerance=0.5))
+            compile_kernels()
+        solve_batch(Batch.of(load_scenario()), replace(self.settings, tolerance=0.5))
 
     def run(self, workers: Workers, cross_checks: int, plot: bool) -> Sweep:
         folder = self.folder
@@ -250,7 +250,7 @@ class _SweepJob:
         total = len(keys) * study.draws
         done = total - sum(len(draws) for key in keys for draws in checkpoints.missing(key))
         title = study.axes[VALUE].parameter if VALUE in study.axes else "draws"
-        with progress_bar(title, total, done) as advance:
+        with Progress(title, total, done) as progress:
             for chunk in workers(self._missing_work(checkpoints)):
                 if chunk.version != package_version():
                     raise ScenarioError(
@@ -258,7 +258,7 @@ class _SweepJob:
                         "install the same version everywhere"
                     )
                 checkpoints.save(chunk.draws, chunk.series)
-                advance(len(chunk.draws) * len(chunk.series))
+                progress.advance(len(chunk.draws) * len(chunk.series))
                 if chunk.policy:
                     self._adapt_length(chunk.policy, chunk)
                     for rows in chunk.series.values():

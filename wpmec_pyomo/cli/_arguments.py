@@ -1,1 +1,0 @@
-from wpmec_pyomo.cli import parser  # noqa: F401  # TRANSITIONAL
