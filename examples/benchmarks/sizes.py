@@ -32,8 +32,6 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         os.environ["NUMBA_CACHE_DIR"] = folder
         print(f"wpmec solve, with nothing compiled: {command('solve')[0]:.2f} s")
-        seconds, _ = command("label", "--draws", 1000, "--out", f"{folder}/labels.npz")
-        print(f"wpmec label, which compiles: {seconds:.0f} s")
     del os.environ["NUMBA_CACHE_DIR"]
     # First, because a child's peak memory starts from that of the process that forks it.
     for arguments in (["--help"], ["solve"]):

@@ -241,3 +241,12 @@ def test_solvers_lists_versions_and_origins(wpmec):
     assert all(rows[name]["version"][0].isdigit() for name in ("scs", "clarabel", "ipopt"))
     assert "embedded in CasADi" in rows["ipopt"]["origin"]
     assert rows["ipopt"]["origin"] in wpmec("solvers").out
+
+
+def test_compile_says_whether_there_is_machine_code(wpmec, monkeypatch):
+    assert wpmec("compile") == (0, "The fast solver is compiled.\n", "")
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    monkeypatch.setattr("wpmec_pyomo.dual._fast.SOLVER.machine_code", None)
+    done = wpmec("compile")
+    assert (done.status, done.out) == (1, "")
+    assert "NUMBA_DISABLE_JIT" in done.err

@@ -16,6 +16,7 @@ from support import (
 )
 
 import wpmec_pyomo as wp
+from wpmec_pyomo.methods._table import split_evenly
 
 
 def sized(antennas, helpers):
@@ -186,3 +187,13 @@ def test_the_dual_methods_work_without_pyomo():
 def test_every_public_name_loads():
     assert all(getattr(wp, name).__name__ == name for name in wp.__all__)
     assert wp.__version__
+
+
+@pytest.mark.parametrize("count", [0, 1, 5, 4097, 20_000])
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_batches_cover_the_draws_and_load_threads_evenly(count, threads):
+    parts = [range(count)[rows] for rows in split_evenly(count, 4096, threads)]
+    assert [row for part in parts for row in part] == list(range(count))
+    assert max(map(len, parts)) <= 4096
+    loads = [sum(map(len, parts[first::threads])) for first in range(threads)]
+    assert max(loads) - min(loads) <= 1 + count / 100

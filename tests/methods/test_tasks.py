@@ -7,8 +7,10 @@ import pytest
 from support import close
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.methods._tasks import meet_tasks
-from wpmec_pyomo.scenario._task import Task
+from wpmec_pyomo.methods._tasks import TaskSearch
+from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.scenario._scenario import Task
 
 KEYS = ("max_power", "block_duration")
 REAL = {
@@ -95,15 +97,12 @@ def test_a_search_that_is_cut_short_claims_nothing(paper):
 
 def test_a_batch_of_tasks_has_the_digits_of_single_ones():
     scenarios = [s.replace(**REAL) for s in wp.draw_scenarios(draws=12)]
-    channels = np.array([s.energy_channels for s in scenarios])
-    gains = np.array([s.link_gains for s in scenarios])
-    channels[5] = np.nan
-    many = meet_tasks(scenarios[0], channels, gains, Task(30_000))
-    assert set(many.status) == {"optimal", "impossible", "failed"}
-    for draw in {*range(12)} - {5}:
-        one = wp.meet_task(scenarios[draw], 30_000)
-        assert (one.status, one.value, one.lower_bound) == tuple(part[draw] for part in many[:3])
-        assert one.solution.total_bits == many.solution.total_bits[draw]
+    many = TaskSearch(Batch.of(*scenarios), Task(30_000), Settings("dual"))
+    assert set(many.status) == {"optimal", "impossible"}
+    for draw, scenario in enumerate(scenarios):
+        one, found = wp.meet_task(scenario, 30_000), (many.status, many.value, many.lower_bound)
+        assert (one.status, one.value, one.lower_bound) == tuple(part[draw] for part in found)
+        assert one.solution.total_bits == many.results.total_bits[draw]
 
 
 @pytest.mark.parametrize(

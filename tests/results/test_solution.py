@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support import PAIRS, SCHEMES, case_scenario, close
+from support import DATA, PAIRS, SCHEMES, case_scenario, close
 
 import wpmec_pyomo as wp
 
@@ -73,6 +73,31 @@ def test_the_dictionary_is_strict_json_and_has_an_inverse(paper, method, solver)
     assert (data["format_version"], data["method"], data["solver"]) == (1, method, solver)
     assert np.shape(data["covariance"]) == (4, 4, 2)
     assert wp.Solution.from_dict(data).to_dict() == data
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda data: data.update(bits=[bits / 2 for bits in data["bits"]]),
+        lambda data: data.update(bits=[bits * 2 for bits in data["bits"]]),
+        lambda data: data["slots"][1].__setitem__(1, 0.098),
+        lambda data: data["scenario"].update(max_power=4.0),
+        lambda data: data["scenario"]["user"].update(capacitance=1e-29),
+        lambda data: data.update(total_bits=14_000),
+        lambda data: data.pop("harvested_energy"),
+    ],
+    ids=["fewer bits", "more bits", "slot", "power", "device", "total", "missing"],
+)
+def test_an_edited_result_loses_its_model_certificate(edit):
+    data = json.loads((DATA / "format-2" / "changed.json").read_text("utf-8"))
+    kept = wp.Solution.from_dict(data)
+    assert (kept.status, kept.model_certificate.checked) == ("restricted", False)
+    edit(data)
+    edited = wp.Solution.from_dict(data)
+    assert edited.model_certificate is None
+    assert edited.status == ("inaccurate" if edited.certificate.feasible else "failed")
+    assert "does not hold" in edited.advice
+    assert "model_certificate" not in edited.to_dict()
 
 
 def test_a_stored_status_is_not_taken_on_trust(optimum):

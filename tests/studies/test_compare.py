@@ -115,3 +115,16 @@ def test_someone_elses_folder_is_refused(refused, tmp_path):
     (tmp_path / "comparison.csv").write_text("mine")
     refused(["compare", "--out", "."], "holds other files")
     assert (tmp_path / "comparison.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize("draws", [1, 2])
+def test_a_time_in_the_interpreter_is_marked(wpmec, paper, monkeypatch, draws):
+    loads = []
+    monkeypatch.setattr("wpmec_pyomo.studies._comparisons.PAIRS", [("dual", None)])
+    assert "interpreter" not in wpmec("compare", "--draws", draws).out
+    monkeypatch.setattr("wpmec_pyomo.dual._fast.SOLVER.machine_code", None)
+    monkeypatch.setattr("wpmec_pyomo.dual._fast._work_so_far", 0)
+    monkeypatch.setattr("wpmec_pyomo.dual._fast.load", lambda *_, **given: loads.append(given))
+    assert wpmec("compare", "--draws", draws).out.count("dual: It was timed in Python's") == 1
+    assert ({"may_compile": True} in loads) == (draws > 1)
+    assert "wpmec compile" in repr(wp.compare([paper] * draws))

@@ -49,11 +49,23 @@ class _OneCone:
         return math.isqrt(len(self._terms))
 
     def violation(self) -> float:
-        """How far the variables' current values break the cone's inequality; 0 inside it."""
+        """Measure how far the variables' current values break the cone's inequality.
+
+        Returns
+        -------
+        float
+            0 inside the cone.
+        """
         return self._violation_at([value(term) for term in self._terms])
 
     def set_value(self, arguments: Any) -> None:
-        """Replace the arguments, given as a rule would return them."""
+        """Replace the cone's arguments.
+
+        Parameters
+        ----------
+        arguments : tuple or matrix
+            As a rule would return them.
+        """
         component = self.parent_component()
         self._terms = component._checked(component._unpacked(arguments))  # type: ignore[misc]
 
@@ -74,7 +86,17 @@ class ConeData(_OneCone, ActiveComponentData):
 
 @ModelComponentFactory.register("A constraint that affine expressions lie in a convex cone.")
 class Cone(_OneCone, ActiveIndexedComponent):
-    """The component type of all cones, as in `model.component_objects(Cone)`."""
+    """The component type of all cones, as in `model.component_objects(Cone)`.
+
+    Parameters
+    ----------
+    arguments : iterable
+        Those of a scalar cone, or else the index sets.
+    rule : callable, optional
+        Returns the arguments for each index.
+    **keywords
+        Those of any Pyomo component, such as `doc`.
+    """
 
     _ComponentDataClass = ConeData
     _PARAMETERS: tuple[str, ...] = ("arguments",)
@@ -83,7 +105,6 @@ class Cone(_OneCone, ActiveIndexedComponent):
     _IS_MATRIX = False
 
     def __init__(self, arguments: Iterable[Any], *, rule: Any = None, **keywords: Any) -> None:
-        """`arguments` are those of the scalar form, or else the index sets."""
         if keywords.pop("ctype", None) is Cone:  # Pyomo's Reference passes one index set, and this.
             arguments = [arguments]
         given = [argument for argument in arguments if argument is not OMITTED]
@@ -122,6 +143,12 @@ class Cone(_OneCone, ActiveIndexedComponent):
                 raise type(error)(f"the rule of {where}: {error}") from None
 
     def is_constructed(self) -> bool:
+        """Tell whether Pyomo has constructed the cone.
+
+        Returns
+        -------
+        bool
+        """
         return bool(self._constructed)
 
     def index(self) -> None:

@@ -15,7 +15,15 @@ Matrix = list[list[Any]]
 
 @ModelComponentFactory.register("An exponential cone.")
 class ExpCone(Cone):
-    """y·exp(x/y) ≤ z with y ≥ 0. Pyomo's kernel cone lists the arguments in reverse."""
+    """The exponential cone: y·exp(x/y) ≤ z with y ≥ 0.
+
+    Parameters
+    ----------
+    x, y, z : number or affine expression
+        Pyomo's kernel cone lists them in reverse.
+    *sets, **keywords
+        For an indexed cone, give only index sets and a `rule`, as for a `Constraint`.
+    """
 
     _PARAMETERS, _MEANING = ("x", "y", "z"), "y*exp(x/y) <= z"
 
@@ -32,7 +40,16 @@ class ExpCone(Cone):
 
 @ModelComponentFactory.register("A power cone.")
 class PowerCone(Cone):
-    """x^α·y^(1−α) ≥ |z| with x, y ≥ 0. α, between 0 and 1, may be a mutable parameter."""
+    """The power cone: x^α·y^(1−α) ≥ |z| with x, y ≥ 0.
+
+    Parameters
+    ----------
+    x, y, z : number or affine expression
+    alpha : float or mutable parameter
+        Between 0 and 1.
+    *sets, **keywords
+        For an indexed cone, give only index sets and a `rule`, as for a `Constraint`.
+    """
 
     _PARAMETERS, _MEANING = ("x", "y", "z", "alpha"), "x**alpha * y**(1 - alpha) >= |z|"
     _ARGUMENT_COUNT = 3
@@ -63,7 +80,15 @@ class PowerCone(Cone):
 
 @ModelComponentFactory.register("A second-order cone.")
 class SecondOrderCone(Cone):
-    """‖xs‖ ≤ t."""
+    """The second-order cone: ‖xs‖ ≤ t.
+
+    Parameters
+    ----------
+    t : number or affine expression
+    xs : sequence of those
+    *sets, **keywords
+        For an indexed cone, give only index sets and a `rule`, as for a `Constraint`.
+    """
 
     _PARAMETERS, _MEANING = ("t", "xs"), "norm(xs) <= t"
 
@@ -84,8 +109,12 @@ class SecondOrderCone(Cone):
 class PSDCone(Cone):
     """A real symmetric matrix is positive semidefinite.
 
-    It is a list of rows, or a component or dictionary indexed by (row, column). Of the latter,
-    one triangle is enough, and an entry that is in neither triangle is 0.
+    Parameters
+    ----------
+    matrix : list of rows, or component or dictionary indexed by (row, column)
+        Of the latter, one triangle is enough, and an entry that is in neither triangle is 0.
+    *sets, **keywords
+        For an indexed cone, give only index sets and a `rule`, as for a `Constraint`.
     """
 
     _PARAMETERS: tuple[str, ...] = ("matrix",)
@@ -122,8 +151,14 @@ class PSDCone(Cone):
 class HermitianCone(PSDCone):
     """X + iY is positive semidefinite, for a symmetric X and an antisymmetric Y.
 
-    Each is given like a `PSDCone`'s matrix. The arguments, order and dual are those of the real
-    block [[X, −Y], [Y, X]].
+    The arguments, order and dual are those of the real block [[X, −Y], [Y, X]].
+
+    Parameters
+    ----------
+    real, imag : matrix
+        X and Y, each given like a `PSDCone`'s matrix.
+    *sets, **keywords
+        For an indexed cone, give only index sets and a `rule`, as for a `Constraint`.
     """
 
     _PARAMETERS, _MEANING = ("real", "imag"), "real + i*imag is positive semidefinite"

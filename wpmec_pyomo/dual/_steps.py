@@ -1,5 +1,7 @@
 """The steps of the paper's algorithm, one call each."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,17 @@ from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 
 
 class Multipliers(NamedTuple):
-    """λ for each node's energy, μ for each helper's time, and ρ for the transmit power."""
+    """The Lagrange multipliers of the paper's problem.
+
+    Attributes
+    ----------
+    energy : array_like, shape (K+1,)
+        λ for each node's energy, in bits per joule.
+    time : array_like, shape (K,)
+        μ for each helper's time, in bits per second.
+    power : float
+        ρ for the transmit power, in bits per watt.
+    """
 
     energy: ArrayLike
     time: ArrayLike
@@ -28,6 +40,18 @@ class DualProblem:
 
     A scheme has no μ unless it is "joint", and no multipliers for a helper that it leaves out
     or that cannot work. Those entries are ignored. All others must be positive.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        A problem with the paper's ideal devices.
+    scheme : {"joint", "equal-time", "local-only"}, default "joint"
+
+    Raises
+    ------
+    ScenarioError
+        If the problem is not the paper's, or the user harvests nothing. The methods raise it for
+        multipliers of the wrong shape.
     """
 
     def __init__(self, scenario: Scenario, scheme: str = JOINT) -> None:
@@ -40,28 +64,88 @@ class DualProblem:
         self._lagrangian = Lagrangian(batch)
 
     def local_bits(self, multipliers: Multipliers) -> float:
-        """ℓ_0 = T/√(3λ_0κ_0)."""
+        """Find the user's own load that maximises the Lagrangian.
+
+        Parameters
+        ----------
+        multipliers : Multipliers
+
+        Returns
+        -------
+        float
+            ℓ_0 = T/√(3λ_0κ_0).
+        """
         return self._maximiser(multipliers).local_bits
 
     def rates(self, multipliers: Multipliers) -> Array:
-        """r_ki = ℓ_k/t_ki in bits per second, K × 3, from Lambert's W and a cube root."""
+        """Find each stage's best rate, from Lambert's W and a cube root.
+
+        Parameters
+        ----------
+        multipliers : Multipliers
+
+        Returns
+        -------
+        ndarray, shape (K, 3)
+            r_ki = ℓ_k/t_ki, in bits per second.
+        """
         return self._maximiser(multipliers).rates
 
     def profit_per_bit(self, multipliers: Multipliers) -> Array:
-        """M_k. In the joint scheme it is at most 0 for a finite dual, and 0 for a helper in use."""
+        """Find what a bit at each helper adds to the Lagrangian, at the best rates.
+
+        Parameters
+        ----------
+        multipliers : Multipliers
+
+        Returns
+        -------
+        ndarray, shape (K,)
+            M_k. In the joint scheme it is at most 0 for a finite dual, and 0 for a helper in use.
+        """
         return self._maximiser(multipliers).profit
 
     def dual_function(self, multipliers: Multipliers) -> float:
-        """An upper bound on the bits; infinite unless F ⪯ 0 and all M_k ≤ 0, to 1e-12."""
+        """Evaluate the dual function.
+
+        Parameters
+        ----------
+        multipliers : Multipliers
+
+        Returns
+        -------
+        float
+            An upper bound on the bits; infinite unless F ⪯ 0 and all M_k ≤ 0, to 1e-12.
+        """
         return self._lagrangian.cut(self._flat(multipliers), 1e-12).value
 
     def subgradient(self, multipliers: Multipliers) -> Multipliers:
-        """That of the dual function or, where it is infinite, of a violated constraint."""
+        """Find the direction of the ellipsoid method's cut.
+
+        Parameters
+        ----------
+        multipliers : Multipliers
+
+        Returns
+        -------
+        Multipliers
+            A subgradient of the dual function or, where that is infinite, of a violated constraint.
+        """
         cut = self._lagrangian.cut(self._flat(multipliers), 1e-12)
         return Multipliers(*self._lagrangian.split(cut.gradient * self._lagrangian.free))
 
     def recover(self, multipliers: Multipliers) -> Allocation:
-        """Fix the rates, solve the recovery SDP, and make its answer exactly feasible."""
+        """Fix the rates, solve the recovery SDP, and make its answer exactly feasible.
+
+        Parameters
+        ----------
+        multipliers : Multipliers
+
+        Returns
+        -------
+        Allocation
+            It is optimal if the multipliers are.
+        """
         from wpmec_pyomo.dual._recovery import recover  # It loads Clarabel.
 
         answer = recover(self._lagrangian, self._positive(multipliers))
