@@ -1,5 +1,6 @@
 """Compile kernels with Numba, and keep them in its cache. Importing this imports Numba."""
 
+import gc
 import hashlib
 import logging
 import threading
@@ -78,14 +79,17 @@ def load(kernels: Sequence[_jit.Kernel], may_compile: bool) -> None:
 @contextmanager
 def _compiling() -> Iterator[None]:
     logger.warning("Compiling the fast solver, once. It takes about half a minute.")
-    start, before = time.perf_counter(), numba.config.OPT
-    # The loops are too short to gain from unrolling and vectors, which would double the wait.
+    start, before, collects = time.perf_counter(), numba.config.OPT, gc.isenabled()
+    # The loops are too short to gain from unrolling and vectors, which would lengthen the wait.
     numba.config.OPT = type(before)(min(before, 1))
+    gc.disable()  # Nearly all that Numba makes stays in use, so looking for garbage is in vain.
     try:
         with Progress("Compiling"):
             yield
     finally:
         numba.config.OPT = before
+        if collects:
+            gc.enable()
     logger.warning("Compiling took %.0f s.", time.perf_counter() - start)
 
 
