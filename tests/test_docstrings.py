@@ -8,7 +8,7 @@ import pytest
 import surface
 
 SECTION = re.compile(r"(?m)^(\w[\w ]*)\n-{3,}\n")
-SECTIONS = {"Parameters", "Attributes", "Returns", "Raises", "See Also", "Notes", "Examples"}
+SECTIONS = {"Parameters", "Attributes", "Returns", "Raises", "Warns", "See Also", "Notes", "Examples"}
 LONGEST_SIGNATURE = 600
 
 
@@ -20,7 +20,12 @@ def public(path):
     return thing
 
 
-NAMES = {path: row for path, row in surface.names().items() if callable(public(path))}
+def is_ours(thing):
+    """Cones inherit some methods from Pyomo."""
+    return callable(thing) and thing.__module__.startswith("wpmec_pyomo")
+
+
+NAMES = {path: row for path, row in surface.names().items() if is_ours(public(path))}
 
 
 def sections(text):

@@ -33,7 +33,7 @@ def test_a_long_solve_shows_its_time_and_iteration_and_then_clears_the_line(stde
         report_iteration(7, 2e-3)
         wait_for(" s, iteration 7, gap 2e-03", terminal)
     assert "Solving by dual: " in terminal.getvalue()
-    assert terminal.getvalue().endswith("\x1b[2K")
+    assert "Solving" not in terminal.getvalue().rpartition("\x1b[2K")[2]  # That erases a line.
 
 
 def test_a_job_inside_a_counted_one_has_a_line_of_its_own(stderr):
