@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -32,20 +33,19 @@ def test_nothing_to_compute_is_no_disagreement(paper, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("fault", "message"),
+    ("column", "factor", "message"),
     [
-        (lambda r: {"total_bits": 1.001 * r.total_bits}, "nlp/ipopt has"),
-        (lambda r: {"total_bits": 0.999 * r.total_bits}, "dual and nlp/ipopt are both certified"),
-        (
-            lambda r: {"proof": r.proof._replace(energy_prices=1.1 * r.proof.energy_prices)},
-            "dual and nlp/ipopt price the energy",
-        ),
+        ("total_bits", 1.001, "nlp/ipopt has"),
+        ("total_bits", 0.999, "dual and nlp/ipopt are both certified"),
+        ("energy_prices", 1.1, "dual and nlp/ipopt price the energy"),
     ],
 )
-def test_a_wrong_answer_exits_1_and_names_the_pair(wpmec, monkeypatch, fault, message):
+def test_a_wrong_answer_exits_1_and_names_the_pair(wpmec, monkeypatch, column, factor, message):
     def faulty(scenario, method, *arguments, **keywords):
-        record = wp.solve(scenario, method, *arguments, **keywords)._record
-        return wp.Solution(record._replace(**fault(record)) if method == "nlp" else record)
+        found = wp.solve(scenario, method, *arguments, **keywords)
+        if method == "nlp":
+            getattr(found._results, column)[:] *= factor
+        return found
 
     monkeypatch.setattr(_comparisons, "solve", faulty)
     done = wpmec("compare")
@@ -74,9 +74,11 @@ def test_a_method_that_cannot_take_the_problem_is_skipped_with_the_cause(paper, 
 
 def test_a_solvers_own_error_shows_even_when_the_repair_hides_it(paper, optimum, monkeypatch):
     def sloppy(scenario, method, *arguments, **keywords):
-        record = wp.solve(scenario, method, *arguments, **keywords)._record
-        run = record.run._replace(solver_bits=0.99 * optimum.total_bits, solver_violation=0.25)
-        return wp.Solution(record._replace(run=run) if method == "nlp" else record)
+        found = wp.solve(scenario, method, *arguments, **keywords)
+        if method == "nlp":
+            own = {"solver_bits": 0.99 * optimum.total_bits, "solver_violation": 0.25}
+            found._results.runs[0] = replace(found._run, **own)
+        return found
 
     monkeypatch.setattr(_comparisons, "solve", sloppy)
     pairs = [("dual", None), ("conic", "clarabel"), ("nlp", "ipopt")]

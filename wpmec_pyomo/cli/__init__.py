@@ -20,7 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
         if hasattr(stream := getattr(sys, name), "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # The console may lack a name's letters.
-    logger, handler = logging.getLogger("wpmec_pyomo"), logging.StreamHandler(sys.stderr)
+    # That handler looks up sys.stderr each time, so a message appears above a progress bar.
+    logger, handler = logging.getLogger("wpmec_pyomo"), logging.lastResort or logging.NullHandler()
     logger.addHandler(handler)
     try:
         return _run(arguments)
