@@ -8,7 +8,7 @@ import pytest
 import surface
 
 SECTION = re.compile(r"(?m)^(\w[\w ]*)\n-{3,}\n")
-SECTIONS = {"Parameters", "Attributes", "Returns", "Raises", "Warns", "See Also", "Notes", "Examples"}
+SECTIONS = {"Parameters", "Attributes", "Returns", "Raises", "Warns", "See Also", "Notes"}
 LONGEST_SIGNATURE = 600
 
 
