@@ -18,6 +18,7 @@ from wpmec_pyomo.primal.model._terms import (
     ideal_harvest,
     nats,
     noise,
+    routes_to,
     send_time,
     sender,
     worker,
@@ -110,9 +111,7 @@ def declare_work(m: Any, structure: ModelStructure, formulation: Any) -> None:
 
     @m.Constraint(m.helpers, doc="Its dual is mu")
     def time_budget(m: Any, k: int) -> Any:
-        return (
-            quicksum(m.slot[*r, i] for r in table.served_by[k] for i in SLOTS) <= m.block_duration
-        )
+        return quicksum(m.slot[*r, i] for r in routes_to(m, k) for i in SLOTS) <= m.block_duration
 
 
 def _declare_airtimes(m: Any) -> None:

@@ -76,7 +76,7 @@ class RouteTable:
         return [r for r, route in zip(self.route_keys, self.rows, strict=True) if not route.stages]
 
     @cached_property
-    def served_by(self) -> dict[int, list[Index]]:
+    def by_worker(self) -> dict[int, list[Index]]:
         """Each worker's routes, which share its time."""
         found: dict[int, list[Index]] = {}
         for r, route in self.indexed.items():

@@ -12,6 +12,10 @@ def route(m: Any, r: Index) -> Route:
     return m._routes.indexed[r]
 
 
+def routes_to(m: Any, k: int) -> list[Index]:
+    return m._routes.by_worker[k]
+
+
 def worker(m: Any, r: Index) -> int:
     """The node that computes a route's bits, and pays for that."""
     return route(m, r).worker
