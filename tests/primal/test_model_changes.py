@@ -99,6 +99,17 @@ def test_a_change_to_a_benchmark_is_proved(paper, formulation, scheme):
     assert_proved(changed(paper.replace(**LIMITS), formulation, least_energy, scheme))
 
 
+@pytest.mark.parametrize("scheme", [None, "equal-time", "isotropic"])
+def test_terms_in_what_is_stored_or_fixed_enter_the_bound(paper, scheme):
+    """Helper 3 has a store and a harvester that saturates; helper 2's harvester is linear."""
+
+    def change(m):
+        supply = 2e9 * m.harvested[3] - 1e9 * m.harvested[2] + 1e8 * m.received[1]
+        aim(m, m.total_bits.expr + supply - 1e9 * m.spent[3] - 3e4 * m.slot[1, 2])
+
+    assert_proved(changed(paper.replace(**LIMITS), "conic", change, scheme))
+
+
 def test_a_cap_by_hand_meets_the_same_cap_as_data(paper):
     """The dual method knows nothing of changed models, so this checks the bound from outside."""
     right = wp.solve(paper.replace(max_cpu_frequency=[None, 5e7, None, None]), tolerance=1e-11)
