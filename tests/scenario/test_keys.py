@@ -80,13 +80,13 @@ def test_a_row_alone_brings_a_key_to_files_results_sweeps_and_help(tmp_path, pap
     misspelt, zero, misplaced = found["refusals"]
     assert misspelt == "moed: unknown key; did you mean 'mode'?"
     assert zero == "user.rank: must be above zero"
-    assert misplaced.startswith("user.lag: unknown key")
+    assert misplaced == "user.lag: belongs on a helper"
 
 
 def test_the_constructor_declares_every_field():
     """Type checkers need the argument and the attribute written out, so a new key goes here too."""
     parameters = inspect.signature(wp.Scenario).parameters
-    assert parameters.keys() - FIELDS.keys() == {"energy_channels", "link_gains", "names"}
+    assert parameters.keys() - FIELDS.keys() == {"energy_channels", "link_gains", "names", "users"}
     assert inspect.get_annotations(wp.Scenario).keys() == parameters.keys()
     for name, key in FIELDS.items():
         optional = None if key.is_per_node else key.default

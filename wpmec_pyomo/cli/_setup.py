@@ -20,6 +20,13 @@ def add_commands(commands: Any) -> None:
         metavar="FILE",
         help="default: scenario.toml; - prints it",
     )
+    init_parser.add_argument(
+        "--template",
+        default=_scenarios.TEMPLATES[0],
+        choices=_scenarios.TEMPLATES,
+        metavar="NAME",
+        help=f"{', '.join(_scenarios.TEMPLATES)}; default: %(default)s",
+    )
 
 
 def solvers(options: Namespace) -> bool:
@@ -34,10 +41,12 @@ def solvers(options: Namespace) -> bool:
 
 def init(options: Namespace) -> bool:
     if options.file == "-":
-        print(_scenarios.packaged_text("paper"), end="")
+        print(_scenarios.packaged_text(options.template), end="")
     else:
-        _scenarios.write_template(options.file)
-        note(f"Wrote {options.file}. Edit it, and give it to `wpmec solve`.")
+        _scenarios.write_template(options.file, options.template)
+        is_study = "\n[sweep]" in _scenarios.packaged_text(options.template)
+        command = "sweep" if is_study else "solve"
+        note(f"Wrote {options.file}. Edit it, and give it to `wpmec {command}`.")
     return True
 
 

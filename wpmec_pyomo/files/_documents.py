@@ -11,6 +11,7 @@ from typing import Any
 
 from wpmec_pyomo.files._disk import logger, read_text
 from wpmec_pyomo.scenario._errors import MAX_NESTING, ScenarioError, TooLargeError, shown
+from wpmec_pyomo.scenario._keys import NODE_LISTS
 from wpmec_pyomo.scenario._values import plain_key
 
 _TOO_DEEP = f"is nested more than the limit of {MAX_NESTING} levels deep"
@@ -29,10 +30,10 @@ _TIMES_TEN = r"(?<![\w.])(?:([\d.]+) *[*×x·] *)?10"
 _EXPONENT = r" *(?:\.?\^|\*\*) *(\([-+]?\d+\)|\{[-+]?\d+\}|[-+]?\d+(?![\d.]))|([⁻⁺]?[⁰¹²³⁴-⁹]+)"
 _VALUE_END = r"(?= *(?:[,\]}#]|$))"
 
-_LISTS = ("helpers", "energy_channel", "values", "schemes")
+_LISTS = (*NODE_LISTS, "energy_channel", "values", "schemes")
 _RESULT_LISTS = ("energy_prices", "received_prices", "history")
 _MAY_BE_NULL = ("solver", "solver_bits", "solver_violation", "iterations")
-_MAY_BE_EMPTY = {("helpers", list), ("values", list), ("schemes", list), ("name", str)}
+_MAY_BE_EMPTY = {("name", str), *((key, list) for key in (*NODE_LISTS, "values", "schemes"))}
 _DEPTH = 3
 
 
@@ -213,11 +214,13 @@ def normalised(table: Any, antennas: object = None, depth: int = _DEPTH) -> Any:
         key = plain_key(spelling)
         if isinstance(value, list | str) and not value and (key, type(value)) not in _MAY_BE_EMPTY:
             continue
-        is_lone = key in _LISTS and isinstance(value, Mapping if key == "helpers" else str | Number)
+        is_lone = key in _LISTS and isinstance(
+            value, Mapping if key in NODE_LISTS else str | Number
+        )
         if is_lone or (key == "energy_channel" and str(antennas) == "1" and _is_bare_pair(value)):
             value = [value]
-        if key == "helpers" and isinstance(value, list):
-            value = [normalised(helper, antennas, depth - 1) for helper in value]
+        if key in NODE_LISTS and isinstance(value, list):
+            value = [normalised(node, antennas, depth - 1) for node in value]
         result[spelling] = normalised(value, antennas, depth - 1)
     return result
 
@@ -238,8 +241,8 @@ def normalised_result(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def warn_of_bare_pairs(tables: Mapping[str, Any], label: str) -> None:
-    user, helpers = tables.get("user"), tables.get("helpers")
-    nodes = [user, *(helpers if isinstance(helpers, list) else ())]
+    lists = (nodes for name in NODE_LISTS if isinstance(nodes := tables.get(name), list))
+    nodes = [tables.get("user"), *(node for listed in lists for node in listed)]
     channels = [node.get("energy_channel") for node in nodes if isinstance(node, Mapping)]
     if channels and all(map(_is_bare_pair, channels)) and "antennas" not in map(plain_key, tables):
         logger.warning(

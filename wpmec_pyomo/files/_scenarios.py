@@ -22,13 +22,15 @@ from wpmec_pyomo.scenario._errors import (
     ScenarioError,
     located,
     require_at_most,
+    require_choice,
 )
 from wpmec_pyomo.scenario._keys import TOP_LEVEL
-from wpmec_pyomo.scenario._parsing import parse_description
+from wpmec_pyomo.scenario._parsing import parse_description, read_top
 from wpmec_pyomo.scenario._scenario import Scenario, Task, read_task
 from wpmec_pyomo.scenario._values import Tables, read_count, read_table
 
 Source = PathLike | Mapping[str, Any] | None
+TEMPLATES = ("paper", "edge-server", "wpcn", "peers", "binary-offloading")
 _MOST_SCENARIOS = 1_000_000
 
 
@@ -36,12 +38,13 @@ def packaged_text(name: str) -> str:
     return (files("wpmec_pyomo") / "data" / f"{name}.toml").read_text("utf-8")
 
 
-def write_template(path: PathLike) -> None:
+def write_template(path: PathLike, name: str = "paper") -> None:
+    require_choice("template", name, TEMPLATES)
     if Path(path).suffix.lower() == ".json":
         raise ScenarioError(f"{path}: the commented scenario is TOML; end its name in .toml")
     if os.path.lexists(path):
         raise ScenarioError(f"{path}: already exists; choose another name")
-    write_text(path, packaged_text("paper"))
+    write_text(path, packaged_text(name))
 
 
 def load_scenario(source: Source = None, *, seed: int | None = None, draw: int = 0) -> Scenario:
@@ -106,7 +109,8 @@ def draw_scenarios(
     document = ScenarioDocument(source)
     with located(document.label):
         description = document.describe(seed=seed)
-        entries = draws * len(description.nodes) * description.antennas
+        links = (description.users or 0) * description.helpers
+        entries = draws * (len(description.nodes) * description.antennas + links)
         require_at_most(entries, MAX_ARRAY_ENTRIES, "channel entries at once")
         return _scenario.draw(description, range(draws))
 
@@ -140,7 +144,7 @@ class ScenarioDocument:
     ) -> Description:
         """The checked description. The callbacks may edit a copy of the top table."""
         mistakes = Mistakes()
-        top = read_table(self.tables, "", TOP_LEVEL, mistakes)
+        top = read_top(self.tables, mistakes)
         if seed is not None:
             top["seed"] = seed
         if before_files:
@@ -172,6 +176,8 @@ class ScenarioDocument:
         typed: dict[str, list[Any]] = {"fading.reference_gain": [description.fading.reference_gain]}
         if "link_gains" not in self.files.latest:
             typed["helpers.link_gain"] = [node.link_gain for node in description.nodes]
+            rows = (node.link_gains for node in description.nodes)
+            typed["users.link_gains"] = [row.max(initial=0.0) for row in rows if row is not None]
         if "channels" not in self.files.latest:
             channels = (node.energy_channel for node in description.nodes)
             typed["energy_channel"] = [

@@ -24,12 +24,14 @@ from wpmec_pyomo.scenario._errors import (
     shown,
 )
 from wpmec_pyomo.scenario._keys import FILE_TABLES
-from wpmec_pyomo.scenario._scenario import Task, read_task
+from wpmec_pyomo.scenario._scenario import Task, read_task, task_bits
 from wpmec_pyomo.scenario._values import Tables
 
 VALUE, CURVE = "value", "curve"
 _AXIS_KEYS = ("parameter", "values")
 _SWEEP_KEYS = (*_AXIS_KEYS, "curves", "draws", "schemes", "method", "solver", "tolerance")
+# Listed first, one of these stays first, because policies are then scored against it.
+_SEARCHED = ("binary", "paired")
 _PATHS = {VALUE: "sweep", CURVE: "sweep.curves"}
 
 
@@ -172,6 +174,9 @@ def _point(
         if parameter == TASK_BITS:
             parameters.assign(parameter, chosen[column], top)
     task = read_task(top["task"]) if "task" in top else None
+    if task:
+        with located("task.bits"):
+            task_bits(task, description)
     for column, axis in axes.items():
         if task and axis.parameter == task.least:
             raise ScenarioError(
@@ -196,8 +201,10 @@ def _entry(key: str, given: Any) -> Any:
         case "tolerance":
             return read_tolerance(given)
         case "schemes":
-            names = (values.plain_key(name).replace("_", "-") for name in _filled_list(given))
-            return tuple(sorted({scheme_named(name).name for name in names}, key=_scheme_order))
+            words = (values.plain_key(name).replace("_", "-") for name in _filled_list(given))
+            names = [scheme_named(word).name for word in words]
+            leading = [name for name in names[:1] if name in _SEARCHED]
+            return tuple(dict.fromkeys(leading + sorted(names, key=_scheme_order)))
     return values.read_text(given)
 
 

@@ -1,12 +1,15 @@
 """The limits on input, the errors that bad input raises, and how several are reported at once."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
 # Well above real use. They turn a runaway allocation into a message.
 MAX_ANTENNAS = 4096
+MAX_USERS = 2000
 MAX_HELPERS = 1000
+MAX_ROUTES = 100_000
 MAX_DRAWS = 100_000_000
 MAX_SWEEP_VALUES = 10_000
 MAX_NESTING = 32
@@ -56,13 +59,27 @@ class Mistakes:
         try:
             yield
         except ScenarioError as error:
-            self._errors.append(_prefixed(error, where))
+            self.keep(error, where)
+
+    def keep(self, error: ScenarioError, where: object) -> None:
+        self._errors.append(_prefixed(error, where))
 
     def raise_any(self) -> None:
         if self._errors:
             too_large = any(isinstance(error, TooLargeError) for error in self._errors)
             kind = TooLargeError if too_large else ScenarioError
-            raise kind("\n".join(dict.fromkeys(map(str, self._errors))))
+            lines = dict.fromkeys("\n".join(map(str, self._errors)).split("\n"))
+            raise kind("\n".join(_without_repeats(lines)))
+
+
+def _without_repeats(lines: Iterable[str]) -> Iterator[str]:
+    """A mistake that many nodes share, as under `count`, is told for the first of them."""
+    alike: dict[str, list[str]] = {}
+    for line in lines:
+        alike.setdefault(re.sub(r"^(users|helpers)\.\d+", r"\1", line), []).append(line)
+    for shared, own in alike.items():
+        nodes = re.split(r"\W", shared)[0]
+        yield from own if len(own) < 4 else [f"{own[0]} (also on {len(own) - 1:,} more {nodes})"]
 
 
 @contextmanager
@@ -88,7 +105,7 @@ def shown(value: object) -> str:
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
     names = list(choices)
-    close = get_close_matches(str(word)[:100], names, n=1)
+    close = get_close_matches(str(word)[:100], names, n=1, cutoff=0.7)
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
 
 
@@ -102,3 +119,12 @@ def require_choice(what: str, word: object, choices: Iterable[str]) -> str:
 def require_at_most(count: int, limit: int, what: str) -> None:
     if count > limit:
         raise TooLargeError(f"{count:,} {what} is past the limit of {limit:,}")
+
+
+def require_network_size(users: int, helpers: int) -> None:
+    """Each user has a route to its own CPU and one to each helper."""
+    if users > MAX_USERS or helpers > MAX_HELPERS or users * (helpers + 1) > MAX_ROUTES:
+        require_at_most(users, MAX_USERS, "users")
+        require_at_most(helpers, MAX_HELPERS, "helpers")
+        routes = f"routes, for {users:,} users and {helpers:,} helpers,"
+        require_at_most(users * (helpers + 1), MAX_ROUTES, routes)

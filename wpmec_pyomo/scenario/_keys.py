@@ -7,13 +7,14 @@ parameters of sweeps, and the parameters of the Pyomo model.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 from wpmec_pyomo.scenario import _units as units
 from wpmec_pyomo.scenario import _values as values
 from wpmec_pyomo.scenario._errors import (
     MAX_ANTENNAS,
+    MAX_USERS,
     ScenarioError,
     require_at_most,
     require_choice,
@@ -24,6 +25,8 @@ from wpmec_pyomo.scenario._propagation import read_position
 TOP, FADING, DEVICES, USER, HELPER = "top", "fading", "devices", "user", "helper"
 TASK, FILES = "task", "files"
 LINEAR, CLIPPED, RATIONAL = HARVESTERS = ("linear", "clipped", "rational")
+SEPARATE_BAND, TIME_SHARED = CHARGINGS = ("separate-band", "time-shared")
+SUM, MAX_MIN = OBJECTIVES = ("sum", "max-min")
 MAX_POWER, BLOCK_DURATION = "max_power", "block_duration"
 
 
@@ -85,9 +88,30 @@ class Choice:
         return "{" + ", ".join(map(repr, self.choices)) + "}"
 
     def read(self, given: object, bandwidth: float) -> str:
-        if (word := values.plain_key(values.read_text(given))) in self.wrong_words:
+        word = values.plain_key(values.read_text(given)).replace("_", "-").replace(" ", "-")
+        if word in self.wrong_words:
             raise ScenarioError(self.wrong_words[word])
         return require_choice(self.noun, word, self.choices)
+
+
+@dataclass(frozen=True)
+class OneOrMany:
+    """A quantity, or a list of them, which is read as a tuple."""
+
+    each: Quantity
+    type_name = "float or list"
+
+    def read(self, given: object, bandwidth: float) -> float | tuple[float, ...]:
+        if not values.is_list(given):
+            return self.each.read(given, bandwidth)
+        require_at_most(len(entries := values.read_list(given)), MAX_USERS, "entries")
+        numbers: list[float] = []
+        try:
+            for entry in entries:
+                numbers.append(self.each.read(entry, bandwidth))
+        except ScenarioError as error:
+            raise ScenarioError(f"entry {len(numbers) + 1}: {error}") from None
+        return tuple(numbers)
 
 
 @dataclass(frozen=True)
@@ -107,7 +131,7 @@ class Key:
 
     name: str
     places: tuple[str, ...]
-    kind: Quantity | Choice | Custom
+    kind: Quantity | OneOrMany | Choice | Custom
     symbol: str
     meaning: str
     default: Any = None
@@ -159,6 +183,15 @@ _NOT_CONCAVE = {
     'use "rational" or "clipped" with its saturation_power'
     for word in ("logistic", "sigmoid")
 }
+_OTHER_CHARGINGS = dict.fromkeys(
+    ("harvest-then-transmit", "htt", "tdma", "time-sharing"), f'write "{TIME_SHARED}"'
+)
+_OTHER_OBJECTIVES = {
+    **dict.fromkeys(("fair", "fairness", "maxmin", "min"), f'write "{MAX_MIN}"'),
+    **dict.fromkeys(("weighted-sum", "sum-rate"), f'write "{SUM}", and give each user a weight'),
+    **dict.fromkeys(("energy", "min-energy", "power", "latency"), "for that, add a [task]"),
+}
+_FLAG = Custom(values.read_flag, "bool")
 
 # Each row: name, places, kind; symbol, meaning. Messages list keys in this order.
 # fmt: off
@@ -193,6 +226,14 @@ _FIELD_ROWS = (
         "", "The curve from received to harvested power", default=LINEAR, since=2),
     Key("saturation_power", _DEVICE, Quantity(units.POWER, decibels="dBm"),
         "M", "the most that a clipped or rational harvester gives", default=math.inf, since=2),
+    Key("weight", (USER,), Quantity(units.PLAIN),
+        "w", "a user's weight in the objective", default=1.0, since=3),
+    Key("mains_powered", (HELPER,), _FLAG,
+        "", "Whether a helper is an edge server, with no energy budget", default=False, since=3),
+    Key("charging", (TOP,), Choice("charging", CHARGINGS, _OTHER_CHARGINGS),
+        "", "Whether charging has its own band, or comes first", default=SEPARATE_BAND, since=3),
+    Key("objective", (TOP,), Choice("objective", OBJECTIVES, _OTHER_OBJECTIVES),
+        "", "The users' weighted sum of bits, or the least bits per weight", default=SUM, since=3),
 )
 _OTHER_ROWS = (
     Key("antennas", (TOP,), Custom(_read_antennas),
@@ -221,8 +262,16 @@ _OTHER_ROWS = (
         "h", "the power gain between the user and a helper"),
     Key("user_distance", (HELPER,), Quantity(units.LENGTH),
         "", "The distance from the user"),
-    Key("bits", (TASK,), Quantity(units.BITS),
-        "", "The size of the task", since=2),
+    Key("link_gains", (USER,), OneOrMany(_GAIN_OR_ZERO),
+        "h", "the power gains between a user and the helpers", since=3),
+    Key("helper_distances", (USER,), OneOrMany(Quantity(units.LENGTH)),
+        "", "The distances from the helpers", since=3),
+    Key("access_point", (HELPER,), _FLAG,
+        "", "Whether a helper is a server that listens with the transmitter's antennas", since=3),
+    Key("count", _NODE, Custom(partial(values.read_count, least=1)),
+        "", "The number of nodes that the table stands for", since=3),
+    Key("bits", (TASK,), OneOrMany(Quantity(units.BITS)),
+        "", "The size of each user's task", since=2),
     Key("least", (TASK,), Custom(_read_least),
         "", "The key whose least value is sought", default=MAX_POWER, since=2),
     Key("gain", (FILES,), _GAIN,
@@ -237,6 +286,10 @@ MODEL_PARAMETERS = {
     name: KEYS[name] for name in (*FIELDS, "link_gain") if isinstance(KEYS[name].kind, Quantity)
 }
 """The keys that a Pyomo model may hold as mutable parameters."""
+LIMITS = tuple(name for name, key in FIELDS.items() if key.since == 2)
+"""The limits of real devices. Those under [devices] skip mains-powered helpers."""
+HARVEST_LIMITS = ("stored_energy", "harvester", "saturation_power")
+"""The limits that a mains-powered helper cannot have."""
 FORMAT_VERSION = max(key.since for key in KEYS.values())
 
 
@@ -247,5 +300,6 @@ def keys_in(*places: str) -> tuple[str, ...]:
 
 
 FILE_TABLES = ("channels", "link_gains")
-TOP_LEVEL = (*keys_in(TOP), "fading", "devices", "user", "helpers", "sweep", "task", *FILE_TABLES)
+NODE_LISTS = ("users", "helpers")
+TOP_LEVEL = (*keys_in(TOP), "fading", "devices", "user", *NODE_LISTS, "sweep", "task", *FILE_TABLES)
 """All that may stand at the top of a file: keys, and then tables."""

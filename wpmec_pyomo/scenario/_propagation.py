@@ -2,9 +2,9 @@
 
 A point is the complex number x + iy in metres, with the transmitter at 0.
 
-A node's draw depends only on the seed, the node's number and the draw's number. More nodes,
-antennas or draws leave the others as they were. Only PCG64's raw output is used, because
-NumPy keeps that the same between its releases, so a stored seed keeps its meaning.
+A node's draw depends only on the seed, its number among the users or among the helpers, and the
+draw's number. More nodes, antennas or draws leave the others as they were. Only PCG64's raw output
+is used, because NumPy keeps that the same between its releases, so a stored seed keeps its meaning.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,8 @@ from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located, shown
 from wpmec_pyomo.scenario._values import Array, plain_key, read_length, read_list, read_table
 
 _DRAWS_PER_STREAM = 128
-_LINK_ROW, _ANGLE_ROW, _FIRST_ANTENNA_ROW = range(3)
+LINK_ROW, _ANGLE_ROW, _FIRST_ANTENNA_ROW = range(3)
+_FURTHER_USERS = 2**20
 _RING_KEYS = ("around", "radius")
 
 
@@ -107,8 +108,8 @@ class Fading:
             direct = np.exp(1j * np.pi * np.sin(angles)[..., None] * np.arange(scattered.shape[1]))
         return self._rician(direct, scattered) * np.sqrt(self.mean_gain(distance))[..., None]
 
-    def link_gains(self, uniforms: Array, distance: Any) -> Array:
-        amplitude = self._rician(1.0, _complex_normal(uniforms[:, _LINK_ROW]))
+    def link_gains(self, pairs: Array, distance: Any) -> Array:
+        amplitude = self._rician(1.0, _complex_normal(pairs))
         return (amplitude.real**2 + amplitude.imag**2) * self.mean_gain(distance)
 
     def _rician(self, direct: Array | float, scattered: Array) -> Array:
@@ -116,14 +117,24 @@ class Fading:
         return (np.sqrt(factor) * direct + scattered) / np.sqrt(factor + 1)
 
 
+def stream_numbers(users: int, helpers: int) -> list[int]:
+    """Each node's number in the seeding. The first user is 0 and helper k is k, as under [user]."""
+    return [0, *range(_FURTHER_USERS + 1, _FURTHER_USERS + users), *range(1, helpers + 1)]
+
+
 def node_uniforms(seed: int, node: int, antennas: int, draws: range) -> Array:
-    """Draws × rows × 2 numbers in (0, 1): a row for the link, the angle and each antenna."""
+    """Draws × rows × 2 numbers in (0, 1): the link to the first user, the angle, each antenna."""
     return _uniforms(seed, node, _FIRST_ANTENNA_ROW + antennas, draws)
 
 
 def position_uniforms(seed: int, node: int, draws: range) -> Array:
     """Draws × 2 numbers from separate streams, so that a position does not change the fading."""
     return _uniforms(seed, node, 1, draws, 1)[:, 0]
+
+
+def link_uniforms(seed: int, node: int, helpers: int, draws: range) -> Array:
+    """Draws × helpers × 2 numbers for the links of a user who is not the first."""
+    return _uniforms(seed, node, helpers, draws, 2)
 
 
 def _uniforms(seed: int, node: int, rows: int, draws: range, *purpose: int) -> Array:

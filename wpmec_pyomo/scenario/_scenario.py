@@ -10,14 +10,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wpmec_pyomo.scenario._description import Description
-from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, require_choice
+from wpmec_pyomo.scenario._errors import (
+    Mistakes,
+    ScenarioError,
+    located,
+    require_network_size,
+    shown,
+)
+from wpmec_pyomo.scenario._hints import unknown_key
 from wpmec_pyomo.scenario._keys import (
     DEVICES,
     FIELDS,
     HELPER,
     KEYS,
+    LIMITS,
     MAX_POWER,
+    SEPARATE_BAND,
+    SUM,
     TASK,
+    TOP_LEVEL,
     USER,
     Choice,
     Key,
@@ -25,22 +36,25 @@ from wpmec_pyomo.scenario._keys import (
 )
 from wpmec_pyomo.scenario._parsing import parse_description
 from wpmec_pyomo.scenario._units import engineering
-from wpmec_pyomo.scenario._values import Array, read_list, read_table
+from wpmec_pyomo.scenario._values import Array, is_list, read_count, read_list, read_table
 
 NUMBERS = np.dtype([(name, float) for name in FIELDS], align=True)
 """A node's record of all the fields. A choice, such as the harvester, is held as its index."""
-_ARGUMENTS = (*FIELDS, "energy_channels", "link_gains", "names")
+_ARGUMENTS = (*FIELDS, "energy_channels", "link_gains", "names", "users")
 _TOP_FIELDS = {name: key for name, key in FIELDS.items() if not key.is_per_node}
 _NODE_FIELDS = {name: key for name, key in FIELDS.items() if key.is_per_node}
+_USERS_SINCE = 3
 Limit = ArrayLike | Sequence[float | str | None] | None
 
 
 class Scenario:
     """One instance of the problem, validated and immutable.
 
-    Node 0 is the user, and nodes 1 to K are the helpers. A quantity is a number in SI units, or
-    text with a unit, such as "35 dBm". A node's value is given once for all nodes, or as a list
-    with an entry for each. For a node's optional value, None means the default.
+    The nodes are the U users and then the K helpers. A quantity is a number in SI units, or text
+    with a unit, such as "35 dBm". A node's value is given once for all nodes, or as a list with an
+    entry for each; `weight` has entries for the users alone, and `mains_powered` for the helpers.
+    For a node's optional value, None means the default. A device limit that is given once skips
+    the mains-powered helpers.
 
     Each parameter is also an attribute, in SI units. A node's value is then a read-only array,
     or a tuple of text, with an entry for each node. A cap that is not set is infinite.
@@ -48,12 +62,16 @@ class Scenario:
     Parameters
     ----------
     {fields}
-    energy_channels : array_like of complex, shape (K + 1, N)
-        g, the amplitude from each of the transmitter's N antennas to each node.
-    link_gains : array_like, shape (K,)
-        h, the power gain between the user and each helper.
+    energy_channels : array_like of complex, shape (U + K, N)
+        g, the amplitude from each of the transmitter's N antennas to each node. The row of a
+        mains-powered helper is ignored, and held as zeros.
+    link_gains : array_like, shape (K,), or (U, K) with `users`
+        h, the power gain between each user and each helper.
     names : sequence of str or None, optional
         A name for each node, shown in tables and plots.
+    users : int, optional
+        U, the number of users. With it, link gains and results have a first axis of users, also
+        if U is 1. Without it there is one user and no such axis.
 
     Attributes
     ----------
@@ -62,7 +80,7 @@ class Scenario:
     helpers : int
         K, the number of helpers.
     labels : list of str
-        Each node's name, or "user" and "helper k" where it has none.
+        Each node's name, or "user", "user u" and "helper k" where it has none.
 
     Raises
     ------
@@ -92,6 +110,11 @@ class Scenario:
     stored_energy: Array
     harvester: tuple[str, ...]
     saturation_power: Array
+    weight: Array
+    mains_powered: Array
+    charging: str
+    objective: str
+    users: int | None
 
     def __init__(
         self,
@@ -114,6 +137,11 @@ class Scenario:
         stored_energy: Limit = None,
         harvester: Limit = None,
         saturation_power: Limit = None,
+        users: int | None = None,
+        weight: Limit = None,
+        mains_powered: Limit = None,
+        charging: str = SEPARATE_BAND,
+        objective: str = SUM,
     ) -> None:
         vars(self).update(vars(_from_arguments(dict(locals()))))
 
@@ -149,18 +177,18 @@ class Scenario:
             oldest that holds the rest, so that older releases can read it.
         """
         nodes: list[dict[str, Any]] = [{} if n is None else {"name": n} for n in self.names]
-        users = len(nodes) - self.helpers
+        users = self.users or 1
         for name, key in _NODE_FIELDS.items():
             for node, value in zip(nodes[_nodes_with(key, users)], _listed(self, key), strict=True):
                 if value != key.default:
                     node[name] = value
         for node, channel in zip(nodes, complex_to_pairs(self.energy_channels), strict=True):
             node["energy_channel"] = channel
-        for node, gain in zip(nodes[users:], self.link_gains.tolist(), strict=True):
-            node["link_gain"] = gain
+        holders, name = (nodes[:users], "link_gains") if self.users else (nodes[1:], "link_gain")
+        for node, gains in zip(holders, self.link_gains.tolist(), strict=True):
+            node[name] = gains
         top = {n: value for n, k in _TOP_FIELDS.items() if (value := getattr(self, n)) != k.default}
-        version = max((KEYS[name].since for name in non_default_keys(self)), default=1)
-        return {"format_version": version, **top, "user": nodes[0], "helpers": nodes[users:]}
+        return {"format_version": format_version(self), **top, **_node_tables(nodes, self.users)}
 
     def replace(self, **changes: Any) -> Scenario:
         """Make a copy with some values changed.
@@ -180,12 +208,18 @@ class Scenario:
             If a name is not a parameter, or the new scenario is not valid.
         """
         for name in changes:
-            require_choice("key", name, _ARGUMENTS)
+            if name not in _ARGUMENTS:
+                raise ScenarioError(f"{shown(name)}: {_not_an_argument(name)}")
         kept = {name: getattr(self, name) for name in _ARGUMENTS}
-        # An optional value that all the nodes share also holds for another number of nodes.
+        # An optional value that the nodes share also holds for another number of nodes. Given
+        # once, a limit skips mains-powered helpers, so where they matter it stays a list.
+        skips = "mains_powered" in changes or self.mains_powered.any()
         for name, key in _NODE_FIELDS.items():
-            if key.default is not None and len(set(kept[name])) == 1:
-                kept[name] = kept[name][0]
+            if key.default is not None and len(shared := set(_listed(self, key))) < 2:
+                if shared <= {key.default}:
+                    kept[name] = None
+                elif not (skips and name in LIMITS):
+                    kept[name] = shared.pop()
         return _from_arguments(kept | changes)
 
     @property
@@ -196,12 +230,14 @@ class Scenario:
     @property
     def helpers(self) -> int:
         """K, the number of helpers."""
-        return len(self.link_gains)
+        return self.link_gains.shape[-1]
 
     @property
     def labels(self) -> list[str]:
-        """Each node's name, or "user" and "helper k" where it has none."""
-        return [name or (f"helper {k}" if k else "user") for k, name in enumerate(self.names)]
+        """Each node's name, or "user", "user u" and "helper k" where it has none."""
+        roles = [f"user {u + 1}" for u in range(self.users)] if self.users else ["user"]
+        roles += [f"helper {k + 1}" for k in range(self.helpers)]
+        return [name or role for name, role in zip(self.names, roles, strict=True)]
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"a Scenario is immutable; use replace({name}=...)")
@@ -224,11 +260,26 @@ class Scenario:
         return hash((self.block_duration, self.max_power, *self.energy_channels[:, 0].tolist()))
 
     def __repr__(self) -> str:
+        users = f"U={self.users}, " if self.users else ""
+        choices = {self.charging: SEPARATE_BAND, self.objective: SUM}
+        chosen = "".join(f", {word}" for word, default in choices.items() if word != default)
         return (
-            f"<Scenario N={self.antennas}, K={self.helpers}, "
+            f"<Scenario N={self.antennas}, {users}K={self.helpers}, "
             f"T={engineering(self.block_duration, 's')}, P={engineering(self.max_power, 'W')}, "
-            f"B={engineering(self.bandwidth, 'Hz')}, result_ratio={self.result_ratio:g}>"
+            f"B={engineering(self.bandwidth, 'Hz')}, result_ratio={self.result_ratio:g}{chosen}>"
         )
+
+
+def _not_an_argument(name: str) -> str:
+    if name in ("antennas", "helpers"):
+        return (
+            "follows from the shape of energy_channels; replace those, or change it in the "
+            "tables that load_scenario reads, which draws new channels"
+        )
+    if name in KEYS or name in TOP_LEVEL:
+        plural = f"; here write {name}s" * (f"{name}s" in _ARGUMENTS)
+        return f"is a key of the tables that load_scenario reads{plural or '; change it there'}"
+    return unknown_key(name, _ARGUMENTS)
 
 
 def _documented(key: Key) -> str:
@@ -249,14 +300,15 @@ def draw(description: Description, draws: range) -> list[Scenario]:
     nodes = description.nodes
     numbers = np.empty((len(nodes), len(FIELDS)))
     shared: dict[str, Any] = {"names": tuple(node.name for node in nodes), "_numbers": numbers}
+    shared["users"] = description.users
     for index, (name, key) in enumerate(FIELDS.items()):
         holders = nodes if key.is_per_node else (description,)
         column = [key.default if (v := getattr(holder, name)) is None else v for holder in holders]
         choices = key.kind.choices if isinstance(key.kind, Choice) else ()
         numbers[:, index] = [*map(choices.index, column)] if choices else column
         if key.is_per_node:
-            own = column[_nodes_with(key, description.users)]
-            shared[name] = tuple(own) if choices else frozen(np.array(own))
+            own = column[_nodes_with(key, description.users or 1)]
+            shared[name] = tuple(own) if choices else frozen(np.array(own, type(column[0])))
         else:
             shared[name] = column[0]
     scenarios = []
@@ -286,15 +338,24 @@ def numbers_of(scenario: Scenario) -> Array:
 
 
 def non_default_keys(scenario: Scenario) -> list[str]:
-    """The optional fields that a scenario sets, those of the nodes first. The paper's has none."""
-    return [
+    """The keys beyond the paper's problem that a scenario uses: `users`, then the nodes' keys."""
+    return ["users"] * bool(scenario.users) + [
         key.name
         for key in (*_NODE_FIELDS.values(), *_TOP_FIELDS.values())
         if key.default is not None and any(v != key.default for v in _listed(scenario, key))
     ]
 
 
-limit_keys = non_default_keys  # TRANSITIONAL
+def limit_keys(scenario: Scenario) -> list[str]:
+    """The device limits that a scenario sets, of which `snr_gap` is one."""
+    return [name for name in non_default_keys(scenario) if name in LIMITS]
+
+
+def format_version(scenario: Scenario) -> int:
+    """The oldest format that can hold a scenario."""
+    if scenario.users:
+        return _USERS_SINCE
+    return max((KEYS[name].since for name in non_default_keys(scenario)), default=1)
 
 
 def require_scenario(given: object) -> None:
@@ -314,14 +375,24 @@ def complex_to_pairs(array: Array) -> list[Any]:
     return np.stack([array.real, array.imag], axis=-1).tolist()
 
 
+def _node_tables(nodes: list[dict[str, Any]], users: int | None) -> dict[str, Any]:
+    first = {"users": nodes[:users]} if users else {"user": nodes[0]}
+    return first | {"helpers": nodes[users or 1 :]}
+
+
 def _from_arguments(arguments: dict[str, Any]) -> Scenario:
     """Arrange the constructor's arguments as a file's tables, so that one parser checks both."""
-    mistakes, users = Mistakes(), 1
-    with mistakes.at("energy_channels"):
+    mistakes, several = Mistakes(), arguments["users"]
+    if several is not None:
+        with located("users"):
+            require_network_size(several := read_count(several, least=1), 0)
+    users = several or 1
+    with located("energy_channels"):
         rows = read_list(arguments["energy_channels"])
-        if not rows:
-            raise ScenarioError("needs a row for the user")
-    mistakes.raise_any()
+        if len(rows) < users:
+            each = f"each of the {users} users" if users > 1 else "the user"
+            raise ScenarioError(f"needs a row for {each}")
+        require_network_size(users, len(rows) - users)
     nodes: list[dict[str, Any]] = [{"energy_channel": row} for row in rows]
 
     def assign(argument: str, key: Key) -> None:
@@ -329,36 +400,64 @@ def _from_arguments(arguments: dict[str, Any]) -> Scenario:
         targets = nodes[_nodes_with(key, users)]
         with mistakes.at(argument):
             if len(entries := read_list(arguments[argument])) != len(targets):
+                whose = f", one for each {key.places[0]}" * (len(key.places) == 1)
                 raise ScenarioError(
                     f"has {len(entries)} entries, but the {len(nodes)} rows of "
-                    f"energy_channels call for {len(targets)}"
+                    f"energy_channels call for {len(targets)}{whose}"
                 )
             for node, entry in zip(targets, entries, strict=True):
                 if entry is not None:
                     node[key.name] = entry
 
-    assign("link_gains", KEYS["link_gain"])
+    with mistakes.at("link_gains"):
+        if _has_gains(arguments["link_gains"], several, len(nodes) - users):
+            assign("link_gains", KEYS["link_gains" if several else "link_gain"])
     if arguments["names"] is not None:
         assign("names", KEYS["name"])
     devices: dict[str, Any] = {}
     for name, key in _NODE_FIELDS.items():
-        if isinstance(given := arguments[name], list | tuple) or np.ndim(given):
+        if is_list(given := arguments[name]):
             assign(name, key)
-        else:
+        elif given is not None or key.default is None:
             for table in [devices] if DEVICES in key.places else nodes[_nodes_with(key, users)]:
                 table[name] = given
     mistakes.raise_any()
     top = {name: arguments[name] for name in _TOP_FIELDS}
-    return Scenario.from_dict(
-        top | {"devices": devices, "user": nodes[0], "helpers": nodes[users:]}
-    )
+    return Scenario.from_dict(top | {"devices": devices} | _node_tables(nodes, several))
+
+
+def _has_gains(given: object, users: int | None, helpers: int) -> bool:
+    """Whether there are link gains to assign. Their axes must be those that `users` chose."""
+    rows = read_list(given)
+    if not users:
+        if rows and is_list(rows[0]):
+            raise ScenarioError("has rows, as for several users; give their number as users")
+        return True
+    lengths = {len(row) if is_list(row) else None for row in rows}
+    if (len(rows), lengths) != (users, {helpers}) and (rows or helpers):
+        shape = " × ".join(str(size) for size in (len(rows), *lengths) if size is not None)
+        found = "rows of different lengths" if len(lengths) > 1 else f"the shape {shape}"
+        raise ScenarioError(f"has {found}, but must be {users} × {helpers}, users × helpers")
+    return bool(helpers)
 
 
 class Task(NamedTuple):
     """A number of bits to compute, and the key whose least sufficient value is sought."""
 
-    bits: float
+    bits: float | tuple[float, ...]
+    """One number for every user, or each user's own."""
     least: str = MAX_POWER
+
+
+def task_bits(task: Task, scenario: Scenario | Description) -> Array:
+    """The bits that each user must compute."""
+    users = scenario.users or 1
+    if isinstance(task.bits, tuple) and len(task.bits) != users:
+        raise ScenarioError(
+            f"the task lists bits for {len(task.bits)} users, but the scenario has {users}; "
+            "give one number for all, or one for each"
+        )
+    return np.full(users, task.bits, float)
 
 
 def read_task(given: object, path: str = "task") -> Task:

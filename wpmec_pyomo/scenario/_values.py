@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Complex, Integral, Real
 from typing import Any
 
@@ -78,6 +78,15 @@ def read_text(given: object) -> str:
     return str(given)
 
 
+def read_flag(given: object) -> bool:
+    """MATLAB and .dat files write 1 and 0."""
+    if given is True or given is False:
+        return given
+    if (word := plain_key(given)) not in ("true", "false", "1", "0", "1.0", "0.0"):
+        raise ScenarioError(f"expected true or false, not {shown(given)}")
+    return word[0] in "t1"
+
+
 def read_name(given: object) -> str:
     name = read_text(given)
     if len(name) > 200 or _NOT_PLAIN_TEXT.search(name):
@@ -85,7 +94,11 @@ def read_name(given: object) -> str:
     return name
 
 
-def read_list(given: object) -> list[Any]:
+def is_list(given: object) -> bool:
+    return isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
+
+
+def read_list(given: Any) -> list[Any]:
     if isinstance(given, list | tuple | range) or (isinstance(given, np.ndarray) and given.ndim):
         return list(given)
     raise ScenarioError(f"expected a list, not {shown(given)}")
@@ -145,8 +158,21 @@ def plain_key(key: object) -> str:
     return str(key).strip().lower()
 
 
+def keyed(table: object) -> Tables:
+    """An unchecked table with its keys in lower case, or an empty one for anything else."""
+    return {plain_key(k): v for k, v in table.items()} if isinstance(table, Mapping) else {}
+
+
+def _misspelt(key: str, known: Collection[str]) -> str:
+    return f"unknown key; {suggestion(key, known)}"
+
+
 def read_table(
-    given: object, path: str, known: Collection[str], mistakes: Mistakes
+    given: object,
+    path: str,
+    known: Collection[str],
+    mistakes: Mistakes,
+    explain: Callable[[str, Collection[str]], str] = _misspelt,
 ) -> dict[str, Any]:
     """The known entries of a table, with keys in lower case. The others are mistakes."""
     if not isinstance(given, Mapping):
@@ -154,14 +180,12 @@ def read_table(
         return {}
     table = {}
     for spelling, value in given.items():
-        key = plain_key(spelling)
-        where = dotted(path, key if key.isprintable() and 0 < len(key) < 60 else shown(key))
-        if key not in known:
-            mistakes.add(f"{where}: unknown key; {suggestion(key, known)}")
-        elif key in table:
-            mistakes.add(f"{where}: given twice (letter case does not tell keys apart)")
-        else:
+        if (key := plain_key(spelling)) in known and key not in table:
             table[key] = value
+            continue
+        where = dotted(path, key if key.isprintable() and 0 < len(key) < 60 else shown(key))
+        twice = "given twice (letter case does not tell keys apart)"
+        mistakes.add(f"{where}: {twice if key in table else explain(key, known)}")
     return table
 
 

@@ -3,6 +3,7 @@
 The keys, the known counts and the file's labels must leave exactly one reading.
 """
 
+import itertools
 import math
 import re
 from collections import Counter
@@ -28,8 +29,9 @@ from wpmec_pyomo.scenario._values import Array
 _PLAUSIBLE_ANTENNAS = 16
 
 Names = Sequence[Sequence[str]]
-"""What each device is called in the scenario: its name, if it has one, and "user" for the user."""
+"""What each device is called in the scenario: its name, if it has one, and "user" for a user."""
 USER_LABEL = "user"
+_HELPER_WORDS = r"\b(helper|server|ap|access point)\b"
 _ARE = "(are |is )?(the |an? )?"
 
 
@@ -46,10 +48,14 @@ class AxisResolver:
     """Finds the meaning of an array's axes from the keys and the known counts."""
 
     source: ChannelSource
-    devices: int | None
-    """The nodes of [channels], or the helpers of [link_gains]."""
+    devices: tuple[int, ...]
+    """The numbers of nodes that [channels] may hold, or of helpers in [link_gains]; () for any."""
     antennas: int | None = None
     origin: str = FROM_TEXT
+    users: int | None = None
+
+    def _holds(self, devices: int) -> bool:
+        return not self.devices or devices in self.devices
 
     def channels(self, array: Array) -> Orientation:
         """The one way to read an array of channels."""
@@ -86,7 +92,7 @@ class AxisResolver:
                     orientation
                     for orientation in both
                     if self.source.devices_along in (None, orientation.along)
-                    and self.devices in (None, orientation.channels.shape[1])
+                    and self._holds(orientation.channels.shape[1])
                     and self.antennas in (None, orientation.channels.shape[2])
                 ]
                 if fitting and array.size:
@@ -94,29 +100,32 @@ class AxisResolver:
         return []
 
     def gains(self, array: Array) -> Array:
-        """Draws × helpers."""
+        """Draws × helpers, or draws × users × helpers."""
         if found := self.gain_matrices(array):
             return found[0]
-        if sum(size > 1 for size in array.shape) > 1 + (self.source.draws_axis is not None):
+        axes = 1 + bool(self.users)
+        needs = f"{self.devices[0] if self.devices else 'any'} helpers"
+        if self.users:
+            needs = f"{self.users} users × {needs}"
+        if sum(size > 1 for size in array.shape) > axes + (self.source.draws_axis is not None):
             advice = 'if it records draws, set draws_axis = "first" or "last"'
             if self.source.draws_axis is not None:
-                advice = "it needs one axis of draws and one of helpers"
+                advice = f"it needs one axis of draws, and {needs}"
             raise ScenarioError(f"holds {described(array)}; {advice}")
-        raise ScenarioError(
-            f"holds {described(array)}, which does not fit {self.devices or 'any'} helpers"
-        )
+        raise ScenarioError(f"holds {described(array)}, which does not fit {needs}")
 
     def gain_matrices(self, array: Array) -> list[Array]:
-        stacks = list(self._stacks(array, 2))
-        if self.devices:  # One draw needs no axis.
+        shape = (self.users, *self.devices) if self.users else self.devices
+        long = [size for size in shape if size != 1]
+        stacks = list(self._stacks(array, 1 + max(len(long), 1)))
+        if shape:  # One draw needs no axis.
             stacks.append(array[None])
-        return [
-            stack.reshape(len(stack), -1)
-            for stack in stacks
-            if array.size
-            and sum(size > 1 for size in stack.shape[1:]) <= 1
-            and self.devices in (None, math.prod(stack.shape[1:]))
-        ]
+        matrices = []
+        for stack in stacks if array.size else ():
+            found = [size for size in stack.shape[1:] if size != 1]
+            if found == long if shape else len(found) <= 1:
+                matrices.append(stack.reshape(len(stack), *shape or (-1,)))
+        return matrices
 
     def _stacks(self, array: Array, axes: int) -> Iterator[Array]:
         """The array with its draws first. It has `axes` axes if none was added or dropped."""
@@ -187,9 +196,10 @@ class AxisResolver:
         along = f" along the {source.devices_along}" if source.devices_along else ""
         counts = []
         if self.devices:
-            counts.append(
-                f"{self.devices} devices{along} (the user and {self.devices - 1} helpers)"
-            )
+            users = f"{self.users} users" if (self.users or 1) > 1 else "the user"
+            numbers = " or ".join(map(str, self.devices))
+            helpers = " or ".join(str(count - (self.users or 1)) for count in self.devices)
+            counts.append(f"{numbers} devices{along} ({users} and {helpers} helpers)")
         if self.antennas:
             counts.append(f"{self.antennas} antennas")
         pairs = f" as {source.layout}" if source.layout in ("pairs", "blocks") else ""
@@ -252,7 +262,9 @@ def device_axis(table: Table, source: ChannelSource, names: Names) -> tuple[int,
 
     def names_devices(words: Words) -> bool:
         texts = [plain(text) for text in words.texts]
-        roles = USER_LABEL in texts or all(re.search(r"\b(user|helper)\b", text) for text in texts)
+        roles = USER_LABEL in texts or all(
+            re.search(rf"\buser\b|{_HELPER_WORDS}", text) for text in texts
+        )
         return len(set(texts)) == len(texts) > 1 and (
             roles or len(_named_indices(words, names)) > 1
         )
@@ -260,6 +272,22 @@ def device_axis(table: Table, source: ChannelSource, names: Names) -> tuple[int,
     both = enumerate((table.labels, table.headings) if source.order != "file" else ())
     found = [(axis, words) for axis, words in both if words and names_devices(words)]
     return found[0] if len(found) == 1 else None
+
+
+def has_users_across(table: Table, source: ChannelSource, users: Names, helpers: Names) -> bool:
+    """Whether the words of a table of link gains show it to be helpers × users."""
+
+    def names(words: Words | None, nodes: Names, role: str) -> bool:
+        return words is not None and (
+            len(_named_indices(words, nodes)) > 1
+            or all(re.search(role, plain(text)) for text in words.texts)
+        )
+
+    down, across = (
+        names(words, users, r"\b(user|ue)\b") - names(words, helpers, _HELPER_WORDS)
+        for words in (table.labels, table.headings)
+    )
+    return across > down and source.order != "file"
 
 
 def antenna_axis(table: Table) -> tuple[int, Words] | None:
@@ -305,15 +333,21 @@ def device_order(
         _refuse_order_in_notes(table, names)
     if words is None:
         return file_order
+    users = [node for node in file_order if USER_LABEL in names[node] and node not in indices]
     odd = [k for k in outside_series(words) if k not in indices.values()]
-    if is_guess := bool(names and USER_LABEL in names[0] and 0 not in indices and len(odd) == 1):
-        indices[0] = odd[0]  # As in H1, H2, U.
+    if is_guess := len(users) == len(odd) == 1:
+        indices[users.pop()] = odd[0]  # As in H1, H2, U.
     rest = [k for k in file_order if k not in indices.values()]
-    ranked = _by_number(rest, words)
-    others = iter(ranked)
+    groups = _by_role(rest, words, len(users))
+    ranked = [_by_number(group, words) for group in groups]
+    others = itertools.chain(*ranked)
     order = [indices[node] if node in indices else next(others) for node in file_order]
     # Numbers may be a position or an identity, and a name that is missing may be any other.
-    numbers_tell = ranked == rest or plain(words.texts[rest[0]]).startswith("helper")
+    roles = ("helper", USER_LABEL) if len(users) > 1 else ("helper",)
+    numbers_tell = all(
+        sorted_ == group or plain(words.texts[group[0]]).startswith(roles)
+        for group, sorted_ in zip(groups, ranked, strict=True)
+    )
     all_found = all(node in indices for node in file_order if set(names[node]) - {USER_LABEL})
     if (
         order == file_order
@@ -326,6 +360,23 @@ def device_order(
         f"{words.quoted(order[moved])} is not where the scenario's order of devices puts it; "
         'set order = "labels" to follow the labels, or order = "file" to ignore them'
     )
+
+
+def _by_role(indices: list[int], words: Words, users: int) -> list[list[int]]:
+    """The users' rows and then the helpers', if the labels tell them apart."""
+    texts = {k: plain(words.texts[k]) for k in indices}
+    called_user = [k for k in indices if re.match(rf"(\w+ )?{USER_LABEL}\b", texts[k])]
+    not_helper = [k for k in indices if not re.search(_HELPER_WORDS, texts[k])]
+    splits = [own for own in (called_user, not_helper) if users and 0 < len(own) < len(indices)]
+    for own in splits:
+        if len(own) == users:
+            return [own, sorted(set(indices) - set(own))]
+    if splits and users > 1:
+        raise ScenarioError(
+            f"{words.quoted(splits[0][-1])} is the last of {len(splits[0])} labels of users, but "
+            f'the scenario has {users} to place; mend it, or set order = "file" to ignore them'
+        )
+    return [indices]
 
 
 def _named_indices(words: Words, names: Names) -> dict[int, int]:

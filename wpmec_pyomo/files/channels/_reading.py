@@ -1,6 +1,6 @@
 """Read a scenario's files of channels and link gains into the tables of its nodes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from wpmec_pyomo.files.channels._axes import (
     antenna_order,
     device_axis,
     device_order,
+    has_users_across,
     refuse_axes_in_notes,
 )
 from wpmec_pyomo.files.channels._source import AMPLITUDE, NAMED_AXES, POWER, ChannelSource
@@ -38,13 +39,15 @@ from wpmec_pyomo.scenario._errors import (
     located,
     require_at_most,
 )
-from wpmec_pyomo.scenario._keys import FILE_TABLES
-from wpmec_pyomo.scenario._parsing import UNREAD
+from wpmec_pyomo.scenario._keys import FILE_TABLES, NODE_LISTS
+from wpmec_pyomo.scenario._links import DISTANCE_KEYS
+from wpmec_pyomo.scenario._parsing import UNREAD, has_flag
 from wpmec_pyomo.scenario._values import (
     Array,
     Tables,
     check_channels,
     check_magnitudes,
+    keyed,
     plain_key,
     read_count,
 )
@@ -61,7 +64,7 @@ class _FileValues(NamedTuple):
     """A file's channels or link gains, in the scenario's order and before its `gain`."""
 
     values: Array
-    """Draws × nodes × antennas, or draws × helpers."""
+    """Draws × nodes × antennas, draws × helpers, or draws × users × helpers."""
     labels: tuple[str, ...] = ()
     """What the file calls each device, if anything."""
 
@@ -84,10 +87,11 @@ class ChannelFiles:
             if name not in top:
                 continue
             given, entries = top.pop(name), None
+            users = len(top.get("users", [None]))
             with mistakes.at():
                 source = ChannelSource.from_table(name, given)
                 with located(f"{name}.file: {source.file}"):
-                    reading = self._reading(name, source, top, labels[1:])
+                    reading = self._reading(name, source, top, labels[users:])
                     array, labels = self._with_gain(name, source, reading.values), reading.labels
                 recorded = source.draws_axis is not None
                 counts |= {len(array)} if recorded else set()
@@ -102,14 +106,25 @@ class ChannelFiles:
     def _reading(self, name: str, source: ChannelSource, top: Tables, known_as: Any) -> _FileValues:
         key = name, replace(source, gain=None)
         if key not in self._readings:
-            helpers = top.get("helpers", None if "link_gains" in (name, *top) else [])
-            names = [*map(_names, helpers)] if isinstance(helpers, list | tuple) else None
-            if name == "link_gains":
-                self._readings[key] = _read_gains(source, self.folder, names, known_as)
+            several = len(top["users"]) if "users" in top else None
+            users = [[*_names(user), USER_LABEL] for user in top.get("users", [top.get("user")])]
+            # Under [user], a file of link gains may tell how many helpers there are.
+            is_open = "helpers" not in top and "link_gains" in (name, *top) and not several
+            helpers = top.get("helpers", [])
+            flag = "mains_powered" if name == "channels" else "access_point"
+            needed = [_names(helper) for helper in helpers if not has_flag(helper, flag)]
+            if name == "channels":
+                lists = [] if is_open else [users + needed, [*users, *map(_names, helpers)]]
+                found = _read_channels(source, self.folder, lists, _antennas(top), several)
+            elif not needed and (several or helpers):
+                raise ScenarioError(
+                    "has no helper to give its gains to; list them as [[helpers]], apart from an "
+                    "access point, whose gains follow from the energy channels"
+                )
             else:
-                user = [*_names(top.get("user")), USER_LABEL]
-                nodes: Names | None = None if names is None else [user, *names]
-                self._readings[key] = _read_channels(source, self.folder, nodes, _antennas(top))
+                names = None if is_open else needed
+                found = _read_gains(source, self.folder, users if several else [], names, known_as)
+            self._readings[key] = found
         return self._readings[key]
 
     def _with_gain(self, name: str, source: ChannelSource, array: Array) -> Array:
@@ -137,10 +152,7 @@ class ChannelFiles:
 
 
 def _names(node: object) -> list[str]:
-    entries = node.items() if isinstance(node, Mapping) else ()
-    return [
-        name for key, name in entries if plain_key(key) == "name" and isinstance(name, str) and name
-    ]
+    return [name] if isinstance(name := keyed(node).get("name"), str) and name else []
 
 
 def _antennas(top: Tables) -> int | None:
@@ -152,33 +164,41 @@ def _antennas(top: Tables) -> int | None:
 
 def _set_on_nodes(top: Tables, name: str, entries: list[Any] | None, mistakes: Mistakes) -> None:
     """`entries` is None for a faulty file, which is reported once and not for every node."""
-    with_user = name == "channels"
-    key, distance = (
-        ("energy_channel", "transmitter_distance") if with_user else ("link_gain", "user_distance")
-    )
-    helpers = top.get("helpers", [{}] * (len(entries) - with_user if entries else 0))
-    if not isinstance(helpers, list | tuple):
-        return
-    nodes = {f"helpers.{k}": helper for k, helper in enumerate(helpers, 1)}
-    nodes = ({"user": top.get("user", {})} if with_user else {}) | nodes
-    for index, (path, node) in enumerate(nodes.items()):
-        if not isinstance(node, Mapping):
+    key = "energy_channel" if name == "channels" else name if "users" in top else "link_gain"
+    if "helpers" not in top and "users" not in top and entries:
+        top["helpers"] = [{}] * (len(entries) - (name == "channels"))
+    nodes = {} if "users" in top else {"user": top.get("user", {})}
+    for table in NODE_LISTS:
+        nodes |= {f"{table}.{n}": node for n, node in enumerate(top.get(table, ()), 1)}
+    paths = [path for path in nodes if key != "link_gain" or path != "user"]
+    paths = [path for path in paths if key != "link_gains" or path.startswith("users")]
+    if not entries or len(entries) < len(paths):
+        flag = "mains_powered" if name == "channels" else "access_point"
+        paths = [path for path in paths if not has_flag(nodes[path], flag)]
+    for index, path in enumerate(paths):
+        if not isinstance(node := nodes[path], Mapping):
             continue
-        for clash in {key, distance} & set(map(plain_key, node)):
+        replaced = {key, DISTANCE_KEYS[key]}
+        for clash in replaced & keyed(node).keys():
             mistakes.add(f"{path}.{clash}: is given together with [{name}]; give one of them")
-        kept = {k: v for k, v in node.items() if plain_key(k) not in (key, distance)}
+        kept = {k: v for k, v in node.items() if plain_key(k) not in replaced}
         nodes[path] = kept | {key: entries[index] if entries else UNREAD}
-    if with_user:
-        top["user"] = nodes.pop("user")
-    if entries or nodes:
-        top["helpers"] = list(nodes.values())
+    if "user" in nodes:
+        top["user"] = nodes["user"]
+    for table in top.keys() & NODE_LISTS:
+        top[table] = [node for path, node in nodes.items() if path.startswith(table)]
 
 
 def _read_channels(
-    source: ChannelSource, folder: Path, names: Names | None, antennas: int | None
+    source: ChannelSource,
+    folder: Path,
+    lists: Sequence[Names],
+    antennas: int | None,
+    users: int | None,
 ) -> _FileValues:
-    """Without `names`, the file tells how many devices there are."""
-    resolver = AxisResolver(source, len(names) if names else None, antennas)
+    """The file holds one of the lists of devices. Without any, it tells how many there are."""
+    by_count = {len(names): names for names in lists}
+    resolver = AxisResolver(source, tuple(by_count), antennas, users=users)
 
     def fits(rows: int, columns: int) -> bool:
         widths = [columns] * (source.layout in (None, "plain"))
@@ -189,7 +209,8 @@ def _read_channels(
     table, source = _as_amplitudes(table, source)
     array = as_draws(table)
     is_matrix = source.draws_axis is None or array.ndim > 2
-    if array.ndim == 2 and (evidence := device_axis(table, source, names or [[USER_LABEL]])):
+    names = lists[-1] if lists else [[USER_LABEL]]
+    if array.ndim == 2 and (evidence := device_axis(table, source, names)):
         source = _with_device_axis(source, *evidence)
     orientation = _with_antennas_named(
         replace(resolver, source=source, origin=origin), table, array
@@ -204,14 +225,21 @@ def _read_channels(
         channels = channels.take(antenna_order(across), axis=2)
     if is_matrix and nodes == antennas > 1 and source.order != "file":
         refuse_axes_in_notes(table, orientation.along)
-    return _ordered(channels, table, axis, source, names or [[USER_LABEL], *[[]] * (nodes - 1)])
+    names = by_count.get(nodes, [[USER_LABEL], *[[]] * (nodes - 1)])
+    return _ordered(channels, table, axis, source, names)
 
 
 def _read_gains(
-    source: ChannelSource, folder: Path, names: Names | None, known_as: tuple[str, ...]
+    source: ChannelSource,
+    folder: Path,
+    users: Names,
+    names: Names | None,
+    known_as: tuple[str, ...],
 ) -> _FileValues:
-    """`known_as` is what the file of channels calls the helpers."""
-    resolver = AxisResolver(source, None if names is None else len(names))
+    """`users` is empty under [user]. `known_as` is what the file of channels calls the helpers."""
+    resolver = AxisResolver(
+        source, () if names is None else (len(names),), users=len(users) or None
+    )
     table, origin = source.read(
         folder, lambda *shape: bool(resolver.gain_matrices(np.broadcast_to(0, shape)))
     )
@@ -223,16 +251,28 @@ def _read_gains(
             )
         table = replace(table, values=table.values.real)
     unit = unit_of(table, source, POWER)
-    if source.draws_axis is not None and (evidence := device_axis(table, source, names or [])):
+    is_matrix = len(users) > 1 and len(names or ()) > 1
+    along = users if len(users) > 1 else names or []
+    array = as_draws(table) if is_matrix else table.values
+    if is_matrix and has_users_across(table, source, users, names or []):
+        table, array = table.transposed, array.swapaxes(-2, -1)
+    is_table_of_draws = source.draws_axis is not None and not is_matrix
+    if is_table_of_draws and (evidence := device_axis(table, source, along)):
         _with_device_axis(source, *evidence)
-    gains = replace(resolver, origin=origin).gains(table.values)
-    require_at_most(helpers := gains.shape[1], MAX_HELPERS, "helpers")
+    gains = replace(resolver, origin=origin).gains(array)
+    require_at_most(helpers := gains.shape[-1], MAX_HELPERS, "helpers")
     gains = as_powers(gains.astype(complex if gains.dtype.kind == "c" else float), unit)
     axis = 1 - _draws_axis(source) if len(gains) > 1 else int(table.values.shape[:1] == (1,))
+    if len(users) > 1:
+        gains = _ordered(gains, table, 0 if is_matrix else axis, source, users).values
+        if not is_matrix:
+            return _FileValues(gains)
+    axis = 1 if is_matrix else axis
     names, words = names or [[]] * helpers, (table.labels, table.headings)[axis]
     if words and not any(names) and sorted(words.texts) == sorted(known_as):
         names = [[label] for label in known_as]
-    return _ordered(gains, table, axis, source, names)
+    ordered = _ordered(gains.swapaxes(1, -1), table, axis, source, names)
+    return ordered._replace(values=ordered.values.swapaxes(1, -1))
 
 
 def _as_amplitudes(table: Table, source: ChannelSource) -> tuple[Table, ChannelSource]:

@@ -190,6 +190,8 @@ def _scenario(instance: Any) -> Scenario:
     given: dict[str, Any] = {}
     for name, key in FIELDS.items():
         get = read if key.default is None else optional
+        if key.since > 2:  # TRANSITIONAL
+            continue
         if key.is_per_node:
             given[name] = [get(name, node) for node in nodes]
         elif (number := get(name)) is not None:
