@@ -26,11 +26,12 @@ _PATIENCE = 200
 _MOST_ROUTES_KEPT, _MOST_MEMORIES_KEPT = 64, 16
 _idle_memories: dict[Any, Memory] = {}
 _work_so_far = 0
+_NO_CUTOFF = np.array([-np.inf])
 
 
 def _batch_length(batch: Batch) -> int:
     small, large = sorted(batch.channels.shape[1:])
-    return max(1, _WORK_PER_BATCH // (batch.nodes * large * (small + 4)))
+    return max(1, _WORK_PER_BATCH // (batch.nodes * large * (small + 4) + 8 * batch.routes))
 
 
 def solve(batch: Batch, settings: Settings) -> Results:
@@ -40,7 +41,10 @@ def solve(batch: Batch, settings: Settings) -> Results:
     history = np.zeros((count, (min(_ATTEMPTS[0][1], allowed) + 1) * settings.keep_history))
     found = _attempt(batch, settings, _ATTEMPTS[0], allowed, deadline, history)
     for attempt in _ATTEMPTS[1:]:
-        if (certified := found.certified(settings.tolerance)).all():
+        if (
+            certified := found.certified(settings.tolerance)
+            | (found.upper_bound <= _cutoffs(batch))
+        ).all():
             break
         unproved = np.flatnonzero(~certified & (found.iterations < allowed))
         # What is left of a limit on iterations differs from draw to draw.
@@ -61,7 +65,7 @@ def solve(batch: Batch, settings: Settings) -> Results:
         history=tuple([(step, None, bound) for step, bound in enumerate(bounds) if bound > 0]),
     )
     (runs := np.empty(count, object)).fill(run)
-    return with_fixed_beams(batch, Results(*found[:-1], runs))
+    return with_fixed_beams(batch, found._replace(runs=runs))
 
 
 def _attempt(
@@ -80,12 +84,12 @@ def _attempt(
     attempt = Attempt(settings.tolerance, damped, int(min(iterations, allowed)), misses, monitored)
     # A memory is out of the dictionary while it is in use, so no two threads share one.
     key, found = (
-        (batch.channels.shape[1:], batch.helpers, batch.scheme),
+        (batch.channels.shape[1:], batch.helpers, batch.rank),
         Results.blank(batch, batch.rank),
     )
     memory, token = _idle_memories.pop(key, None) or _new_memory(batch), MONITOR.set(should_stop)
     try:
-        SOLVER(batch.draws, *_in_span(batch), attempt, memory, found, history)
+        SOLVER(batch.draws, *_in_span(batch), _cutoffs(batch), attempt, memory, found, history)
     finally:
         MONITOR.reset(token)
     if max(batch.routes, batch.antennas) <= _MOST_ROUTES_KEPT:
@@ -93,6 +97,10 @@ def _attempt(
             _idle_memories.clear()
         _idle_memories[key] = memory
     return found
+
+
+def _cutoffs(batch: Batch) -> Array:
+    return _NO_CUTOFF if batch.cutoffs is None else batch.cutoffs
 
 
 def _in_span(batch: Batch) -> tuple[Array, Array]:
@@ -133,7 +141,15 @@ class Deadline:
 def _example() -> tuple[Any, ...]:
     batch, attempt = Batch.empty(), Attempt(math.nan, False, 0, 0, False)
     results, history = Results.blank(batch), np.zeros((0, 0))
-    return batch.draws, *_in_span(batch), attempt, _new_memory(batch), results, history
+    return (
+        batch.draws,
+        *_in_span(batch),
+        _cutoffs(batch),
+        attempt,
+        _new_memory(batch),
+        results,
+        history,
+    )
 
 
 SOLVER = Kernel(solve_draws, _example)

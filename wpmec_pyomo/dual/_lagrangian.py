@@ -14,8 +14,10 @@ from wpmec_pyomo.scenario._scenario import Scenario, non_default_keys
 def beyond_the_paper(scenario: Scenario, scheme: str) -> str | None:
     """What keeps these steps from a problem, if anything does."""
     causes = non_default_keys(scenario) + [f"the scheme {scheme}"] * (scheme not in PAPER_SCHEMES)
-    if not causes:
-        return None
+    return only_the_paper(causes) if causes else None
+
+
+def only_the_paper(causes: list[str]) -> str:
     return (
         f"solves only the paper's own problem, and so does not take {', '.join(causes)}; "
         "use the method dual, conic, nlp or split"

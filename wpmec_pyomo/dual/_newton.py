@@ -1,13 +1,15 @@
 """Newton's direction towards the central path of the dual problem
 
-    minimise ρ + f(y)   subject to   S = ρI − Σ y_n u_n u_nᴴ ⪰ 0,   y ≥ 0,
+    minimise f(y, ρ)   subject to   S = ρI − Σ y_n u_n u_nᴴ ⪰ 0,   y ≥ 0,   g(y, ρ) ≤ 0,
 
-where f is the smooth dual function. The multiplier of S is Q/P, and that of y_n is node n's unused
-power. The unknowns are the relative changes of the prices y, and then the change of ρ.
+where f and g are the smooth dual's. The multiplier of S is Q/P, as a mean over the block, and that
+of y_n is what is left unused. The unknowns are the relative changes of the prices y, and then the
+change of ρ. Under fixed beams, S is ρ alone.
 
-The Newton matrix is f's Hessian, which is sparse, plus tr(u_n u_nᴴ Q u_m u_mᴴ S⁻¹). That part is an
-elementwise product of two Gram matrices, and its rank is at most r². With many nodes and few
-antennas, Cholesky's method runs on those few columns, in time that is linear in the nodes.
+The Newton matrix is a sparse Hessian, plus tr(u_n u_nᴴ Q u_m u_mᴴ S⁻¹). That part is an elementwise
+product of two Gram matrices, and its rank is at most r². A route joins a user to a helper, so the
+sparse part has few dense columns if either are few. With few antennas too, Cholesky's method runs
+on those columns, in time that is linear in the nodes.
 """
 
 from typing import NamedTuple
@@ -17,8 +19,8 @@ import numpy as np
 from wpmec_pyomo.numerics import _matrices as mx
 from wpmec_pyomo.numerics._jit import Array, called_back, jitable, sqrt
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._network import Network
-from wpmec_pyomo.proof._smooth_dual import PRICES_PER_NODE, SmoothDual, add_couplings, add_hessian
+from wpmec_pyomo.proof import _smooth_dual as smooth
+from wpmec_pyomo.proof._smooth_dual import ENERGY, PRICES_PER_NODE, SmoothDual
 
 # Near the optimum, rounding can cancel a whole pivot. Raising it to this only shortens the step.
 _LEAST_PIVOT = 1e-15
@@ -57,15 +59,16 @@ class Workspace(NamedTuple):
 
 
 def new_workspace(batch: Batch) -> Workspace:
-    rank, nodes, size = batch.rank, batch.nodes, PRICES_PER_NODE * batch.nodes + 1
-    width = rank * rank + PRICES_PER_NODE * (1 + 2 * batch.users)
-    low_rank = is_low_rank(width, nodes)
+    rank, nodes, size = max(batch.rank, 1), batch.nodes, PRICES_PER_NODE * batch.nodes + 1
+    hubs = min(batch.users, batch.helpers)
+    width = rank * rank + PRICES_PER_NODE * (1 + 2 * hubs) + 2
+    low_rank = is_low_rank(rank * rank + 2 * hubs + 4, nodes)
     work = Workspace(  # type: ignore[call-arg]
         *np.zeros((11, rank, rank), complex),
         *np.zeros((2, rank, nodes), complex),
         *np.zeros((3, nodes, rank), complex),
         np.zeros((2, 0, 0) if low_rank else (2, nodes, nodes), complex),
-        np.zeros((size, width if low_rank else size)),
+        np.zeros((size, width + PRICES_PER_NODE if low_rank else size)),
         np.zeros((size * low_rank, width + 1)),
         np.zeros(((width + 1) * low_rank, width)),
         np.zeros(size),
@@ -85,7 +88,7 @@ def slack_change(work: Workspace, dual: SmoothDual, shift: float, out: Array) ->
     prices, columns, weighted = dual.prices, work.u_columns, work.weighted_columns
     for p in range(len(prices)):
         own = prices[p]
-        if not own["is_surcharge"]:
+        if own["kind"] == ENERGY:
             n, weight = own["node"], -own["value"] * own["step"]
             for i in range(len(out)):
                 weighted[i, n] = mx.scaled(weight, columns[i, n])
@@ -101,21 +104,21 @@ def quadratic_forms(work: Workspace, dual: SmoothDual, matrix: Array, product: A
     mx.row_products(rows, matrix, product)
     for p in range(len(prices)):
         n = prices[p]["node"]
-        vector[p] = 0.0 if prices[p]["is_surcharge"] else mx.row_dot(rows, n, product, n)
+        vector[p] = mx.row_dot(rows, n, product, n) if prices[p]["kind"] == ENERGY else 0.0
 
 
 @jitable
 def direction(
     work: Workspace, dual: SmoothDual, barrier: float, change: float, correction: float
 ) -> float:
-    """The HKM direction towards Q S = τI and y z = τ. Returns Newton's decrement.
+    """The HKM direction, towards τ for each complementary pair. Returns Newton's decrement.
 
     τ is `barrier`, which is `change` above that of the last evaluation. The share `correction` of
     the last direction's second-order error is allowed for.
     """
     prices, vector, last = dual.prices, work.vector, len(dual.prices)
     q, q_step, target, product = work.q, work.q_step, work.target, work.scratch_2
-    inverse, rank = work.slack_inverse, len(work.q)
+    inverse, rank, constraints = work.slack_inverse, len(work.q), dual.constraints
     if correction > 0:
         mx.row_products(q_step, work.relative_step, product)
     for i in range(rank):
@@ -128,9 +131,16 @@ def direction(
     for p in range(last):
         own = prices[p]
         own["target"] = barrier - correction * own["value"] * own["step"] * own["multiplier_step"]
-        shortfall = own["demand"] + change * own["drift"] - (vector[p] if barrier > 0 else 0.0)
-        vector[p] = own["target"] + own["value"] * shortfall
-    vector[last] = mx.trace(target) - 1 if rank else 0.0
+        vector[p] = own["demand"] + change * own["drift"] - (vector[p] if barrier > 0 else 0.0)
+    vector[last] = mx.trace(target) - 1
+    for c in range(len(constraints)):
+        row = constraints[c]
+        row["target"] = barrier - correction * row["slack_step"] * row["multiplier_step"]
+        row["slack_step"] = -(row["value"] + change * row["drift"] + row["slack"])
+        row["weight"] = (row["multiplier"] * row["slack_step"] - row["target"]) / row["slack"]
+    smooth.add_gradients(dual, vector)
+    for p in range(last):
+        vector[p] = prices[p]["target"] + prices[p]["value"] * vector[p]
 
     decrement = forward_solve(work, dual)
     _backward_solve(work, dual)
@@ -138,6 +148,11 @@ def direction(
         own = prices[p]
         own["step"] = vector[p]
         own["multiplier_step"] = own["target"] / own["value"] - own["multiplier"] * (1 + vector[p])
+    for c in range(len(constraints)):
+        row = constraints[c]
+        row["slack_step"] -= smooth.constraint_slope(dual, row, vector[last])
+        product_step = row["target"] - row["multiplier"] * row["slack_step"]
+        row["multiplier_step"] = product_step / row["slack"] - row["multiplier"]
     slack_change(work, dual, vector[last], work.slack_step)
     mx.row_products(inverse, work.slack_step, work.relative_step)
     mx.row_products(q, work.relative_step, product)
@@ -151,14 +166,14 @@ def direction(
 
 
 @jitable
-def factor(network: Network, work: Workspace, dual: SmoothDual) -> None:
+def factor(work: Workspace, dual: SmoothDual) -> None:
     """Form and factor the Newton matrix. Needs the factor of S, and the rows uᴴQ."""
     mx.invert_factored(work.slack_factor, work.scratch, work.slack_inverse)
     if len(work.core):
-        _set_generators(network, work, dual)
+        _set_generators(work, dual)
         _factor_low_rank(work, dual)
     else:
-        _assemble(network, work, dual)
+        _assemble(work, dual)
         _factor_dense(work.matrix, len(dual.prices) + 1)
 
 
@@ -190,21 +205,21 @@ def _backward_solve(work: Workspace, dual: SmoothDual) -> None:
 
 
 @jitable
-def _assemble(network: Network, work: Workspace, dual: SmoothDual) -> None:
+def _assemble(work: Workspace, dual: SmoothDual) -> None:
     prices, grams, matrix, last = dual.prices, work.grams, work.matrix, len(dual.prices)
     mx.row_products(work.u_rows, work.slack_inverse, work.product_rows)
     mx.hermitian_row_products(work.uq_rows, work.u_rows, grams[0])
     mx.hermitian_row_products(work.product_rows, work.u_rows, grams[1])
     for p in range(last):
         own = prices[p]
-        n, weight = own["node"], 0.0 if own["is_surcharge"] else own["value"]
+        n, weight = own["node"], own["value"] if own["kind"] == ENERGY else 0.0
         for q in range(p + 1):
-            m, other = prices[q]["node"], 0.0 if prices[q]["is_surcharge"] else prices[q]["value"]
+            m, other = prices[q]["node"], prices[q]["value"] if prices[q]["kind"] == ENERGY else 0.0
             matrix[p, q] = weight * other * mx.real_dot(grams[0, n, m], grams[1, n, m])
         matrix[p, p] += own["value"] * own["multiplier"]
         matrix[last, p] = -weight * mx.row_dot(work.uq_rows, n, work.product_rows, n)
-    matrix[last, last] = mx.inner(work.q, work.slack_inverse) if len(work.q) else 1.0
-    add_hessian(network, dual, matrix)
+    matrix[last, last] = mx.inner(work.q, work.slack_inverse)
+    smooth.add_hessian(dual, matrix, 0)
 
 
 @jitable
@@ -236,32 +251,45 @@ def _library_factor(matrix: Array, size: int) -> float:
 
 
 @jitable
-def _set_generators(network: Network, work: Workspace, dual: SmoothDual) -> None:
+def _width(work: Workspace, dual: SmoothDual) -> int:
+    return PRICES_PER_NODE + len(work.q) ** 2 + dual.dense_constraints + 2 * dual.hubs
+
+
+@jitable
+def _set_generators(work: Workspace, dual: SmoothDual) -> None:
     """Write the Newton matrix as a diagonal plus W·core·Wᵀ.
 
     W's first columns tell a node's own prices apart, and serve each node in turn. The next have
-    the real coordinates Re H + Im H of H = y u uᴴ. Then each of the users' prices has two: one
-    that marks it, and one with its couplings.
+    the real coordinates Re H + Im H of H = y u uᴴ, and then the dense constraints' gradients. Last,
+    each of the hubs' prices has two: one that marks it, and one with its Hessian entries. Past the
+    end of W are the entries among each other node's own prices.
     """
-    prices, generators, core = dual.prices, work.matrix, work.core
-    u, q, z, rank = work.u_rows, work.q, work.slack_inverse, len(work.q)
-    marks = PRICES_PER_NODE + rank * rank
-    hubs = (core.shape[1] - marks) // 2
-    for a in range(core.shape[1]):
-        for p in range(len(prices) + 1):
+    prices, generators, core, hubs = dual.prices, work.matrix, work.core, dual.hubs
+    u, q, z, rank, width = work.u_rows, work.q, work.slack_inverse, len(work.q), _width(work, dual)
+    marks = width - 2 * hubs
+    for p in range(len(prices) + 1):
+        for a in range(width + PRICES_PER_NODE):
             generators[p, a] = 0.0
-        for b in range(core.shape[1]):
+    for a in range(width):
+        for b in range(width):
             core[a, b] = 1.0 if min(a, b) >= marks and abs(a - b) == hubs else 0.0
     for p in range(len(prices)):
         own = prices[p]
-        n, weight = own["node"], 0.0 if own["is_surcharge"] else own["value"]
-        generators[p, own["position"]] = 1.0
-        for a in range(rank * rank):
-            entry = u[n, a // rank].conjugate() * u[n, a % rank]
-            generators[p, PRICES_PER_NODE + a] = weight * (entry.real + entry.imag)
-        if n < network.users:
-            generators[p, marks + p] = 1.0
-    add_couplings(network, dual, generators, marks + hubs)
+        n, position = own["node"], p - dual.accounts[own["node"]]["first"]
+        generators[p, marks + p if p < hubs else position] = 1.0
+        own["column"] = marks + hubs + p if p < hubs else width + position
+        for i in range(rank if own["kind"] == ENERGY else 0):
+            for j in range(rank):
+                entry = u[n, i].conjugate() * u[n, j]
+                generators[p, PRICES_PER_NODE + i * rank + j] = own["value"] * (
+                    entry.real + entry.imag
+                )
+    smooth.add_hessian(dual, generators, dual.dense_constraints)
+    for c in range(dual.dense_constraints):
+        row, a = dual.constraints[c], PRICES_PER_NODE + rank * rank + c
+        core[a, a] = row["multiplier"] / row["slack"]
+        for e in range(row["first"], row["end"]):
+            generators[dual.entries[e]["price"], a] = dual.entries[e]["relative_slope"]
     for a in range(rank * rank):
         i, j = a // rank, a % rank
         generators[len(prices), PRICES_PER_NODE + a] = -1.0 if i == j else 0.0
@@ -279,19 +307,20 @@ def _factor_low_rank(work: Workspace, dual: SmoothDual) -> None:
     The last entry of columns[p] takes the pivot's reciprocal.
     """
     prices, generators, columns, core = dual.prices, work.matrix, work.columns, work.core
-    width, last = core.shape[1], len(prices)
+    width, last = _width(work, dual), len(prices)
     for p in range(last + 1):
-        pivot = 0.0 if len(work.q) else 1.0  # With no Q, the row of ρ is a dummy.
+        pivot = 0.0
         if p < last:
             own = prices[p]
-            pivot = own["hessian"][own["position"]] + own["value"] * own["multiplier"]
-            if own["position"] == 0:
+            pivot = generators[p, own["column"]] + own["value"] * own["multiplier"]
+            generators[p, own["column"]] = 0.0
+            if own["column"] == width:  # A node's first price
                 for a in range(PRICES_PER_NODE):
                     for b in range(width):
                         core[a, b] = core[b, a] = 0.0
-                for a in range(1, dual.accounts[own["node"]]["end"] - p):
-                    for b in range(a):
-                        core[a, b] = core[b, a] = prices[p + a]["hessian"][b]
+                    is_own = p + a < last and prices[p + a]["node"] == own["node"]
+                    for b in range(a if is_own else 0):
+                        core[a, b] = core[b, a] = generators[p + a, width + b]
         size = pivot
         for a in range(width):
             total = 0.0
@@ -309,7 +338,7 @@ def _factor_low_rank(work: Workspace, dual: SmoothDual) -> None:
 @jitable
 def _solve_low_rank(work: Workspace, dual: SmoothDual, forward: bool) -> float:
     """Solve with L D, or else with Lᵀ. The forward solve returns vᵀM⁻¹v."""
-    prices, vector, columns, width = dual.prices, work.vector, work.columns, work.core.shape[1]
+    prices, vector, columns, width = dual.prices, work.vector, work.columns, _width(work, dual)
     reading, writing = (work.matrix, columns) if forward else (columns, work.matrix)
     carried, last, node, total = work.core[width], len(prices), -1, 0.0
     for a in range(width):

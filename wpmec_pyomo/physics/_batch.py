@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from wpmec_pyomo.numerics._hermitian import squared_modulus
 from wpmec_pyomo.numerics._jit import Array, interpret
 from wpmec_pyomo.physics._network import COMPUTE, Draws, Network, Tables, network_of, new_tables
-from wpmec_pyomo.physics._schemes import JOINT, Scheme, scheme_named
+from wpmec_pyomo.physics._schemes import HELPERS, JOINT, USERS, Scheme, scheme_named
 from wpmec_pyomo.scenario._scenario import NUMBERS, Scenario, numbers_of
 
 Rows = Array | Sequence[int] | slice
@@ -27,7 +28,12 @@ class Batch:
     """Draws × nodes records with the scenario's keys as fields, or one row for all draws."""
     channels: Array
     link_gains: Array
+    """Draws × U × K, or draws × K for scenarios with a `user`, whose results have no user axis."""
     scheme: Scheme
+    given_routes: Array | None = None
+    """Draws × routes, or one row for all: which of them may carry bits."""
+    cutoffs: Array | None = None
+    """For each draw, a bound on the objective at which a method may stop short of the optimum."""
 
     @classmethod
     def of(cls, *scenarios: Scenario, scheme: str = JOINT) -> "Batch":
@@ -68,17 +74,41 @@ class Batch:
         return self.users * (self.helpers + 1)
 
     @property
+    def user_axis(self) -> tuple[int, ...]:
+        """The leading axis, if any, that whatever belongs to a route has in public."""
+        return self.link_gains.shape[1:-1]
+
+    @property
     def rank(self) -> int:
         """The rows of Q that a solver has to find."""
         return 0 if self.scheme.beams else min(self.channels.shape[1:])
 
     def take(self, rows: Rows) -> "Batch":
-        numbers = self.numbers if len(self.numbers) == 1 else self.numbers[rows]
-        return _contiguous(numbers, self.channels[rows], self.link_gains[rows], self.scheme)
+        def part(array: Any, may_serve_all: bool = False) -> Any:
+            if array is None or (may_serve_all and len(array) == 1):
+                return array
+            return np.ascontiguousarray(array[rows])
+
+        draws = part(self.numbers, True), part(self.channels), part(self.link_gains)
+        return Batch(*draws, self.scheme, part(self.given_routes, True), part(self.cutoffs))
 
     def with_channels(self, channels: Array, link_gains: Array) -> "Batch":
         """The first scenario's devices under each of many channel draws."""
-        return _contiguous(self.numbers[:1], channels, link_gains, self.scheme)
+        channels = np.ascontiguousarray(channels, complex)
+        if (mains := self.numbers["mains_powered"][0] > 0).any():
+            channels = np.where(mains[:, None], 0, channels)
+        link_gains = np.ascontiguousarray(link_gains, float)
+        return Batch(self.numbers[:1], channels, link_gains, self.scheme)
+
+    def with_routes(self, masks: Array | None) -> "Batch":
+        if masks is None:
+            return self
+        return replace(
+            self,
+            given_routes=np.ascontiguousarray(
+                masks.reshape(masks.size // self.routes, self.routes)
+            ),
+        )
 
     def with_scheme(self, scheme: str) -> "Batch":
         return self if scheme == self.scheme.name else replace(self, scheme=scheme_named(scheme))
@@ -103,10 +133,18 @@ class Batch:
     @property
     def draws(self) -> Draws:
         gains = _NO_COLUMNS if self.scheme.beams is None else self._fixed_beam_gains
-        return Draws(self.numbers, self.channels, self.link_gains, gains)
+        links = self.link_gains.reshape(len(self), self.users * self.helpers)
+        slots = np.array(self.scheme.slots or (), float)
+        return Draws(self.numbers, self.channels, links, gains, self.open_routes, slots)
+
+    @property
+    def open_routes(self) -> Array:
+        """Those that neither the scheme nor the given routes close, with a row for each or all."""
+        allowed = _open_routes(self.users, self.helpers, self.scheme.idle)
+        return allowed if self.given_routes is None else allowed & self.given_routes
 
     def new_tables(self) -> Tables:
-        return new_tables(self.users, self.helpers, self.scheme)
+        return new_tables(self.users, self.helpers)
 
     @cached_property
     def network(self) -> Network:
@@ -123,8 +161,8 @@ class Batch:
     @cached_property
     def fixed_factor(self) -> Array:
         """V with Q = V Vᴴ, under a scheme that fixes the beams."""
-        beams, squared_norms = self._fixed_beams
-        return beams * np.sqrt(self.numbers["max_power"][:, :1] / squared_norms)[..., None]
+        beams, shares = self._fixed_beams
+        return beams * np.sqrt(self.numbers["max_power"][:, :1] * shares)[:, None]
 
     @cached_property
     def directions(self) -> Array:
@@ -136,7 +174,7 @@ class Batch:
     def basis(self) -> Array:
         """An orthonormal basis (N × r) that spans the channels, or one for all the draws.
 
-        Power outside the span reaches nobody, so a free Q needs only r = min(N, K+1) rows.
+        Power outside the span reaches nobody, so a free Q needs only r = min(N, U+K) rows.
         """
         _, nodes, antennas = self.channels.shape
         return _identity(antennas) if antennas <= nodes else self._reduced_basis
@@ -151,38 +189,37 @@ class Batch:
 
     @cached_property
     def _fixed_beams(self) -> tuple[Array, Array]:
+        """The scheme's beams, and each one's share of the power over its squared length."""
         assert self.scheme.beams is not None
-        beams = self.scheme.beams(self.channels)
-        squared_norms = squared_modulus(beams).sum(axis=2).sum(axis=1, keepdims=True)
-        return beams, np.where(squared_norms > 0, squared_norms, 1.0)
+        beams = self.scheme.beams(self.channels, self.users)
+        lengths = squared_modulus(beams).sum(axis=1)
+        lengths *= (lengths > 0).sum(axis=1, keepdims=True)
+        return beams, 1 / np.where(lengths > 0, lengths, np.inf)
 
     @cached_property
     def _fixed_beam_gains(self) -> Array:
-        beams, squared_norms = self._fixed_beams
-        gains = squared_modulus(self.channels.conj() @ beams).sum(axis=2) / squared_norms
+        beams, shares = self._fixed_beams
+        gains = (squared_modulus(self.channels.conj() @ beams) * shares[:, None]).sum(axis=2)
         best = squared_modulus(self.channels).sum(axis=2)
         # A beam that all but misses a node gives it a sum that cancels, and so loses its digits.
         for b, k in np.argwhere(gains < 1e-5 * best).tolist():
-            gains[b, k] = _exactly_received(self.channels[b, k], beams[b]) / squared_norms[b, 0]
+            gains[b, k] = shares[b] @ [
+                _exact_gain(self.channels[b, k], beam) for beam in beams[b].T
+            ]
         return np.ascontiguousarray(np.where(gains > _UNREACHED * best, gains, 0.0))
 
 
-def _contiguous(numbers: Array, channels: Array, link_gains: Array, scheme: Scheme) -> Batch:
-    return Batch(
-        np.ascontiguousarray(numbers),
-        np.ascontiguousarray(channels, complex),
-        np.ascontiguousarray(link_gains, float),
-        scheme,
-    )
-
-
-def _exactly_received(channel: Array, beams: Array) -> float:
-    def dot(left: Array, right: Array) -> Fraction | int:
-        pairs = zip(left.view(float).tolist(), right.view(float).tolist(), strict=True)
+def _exact_gain(channel: Array, beam: Array) -> float:
+    def dot(left: Array) -> Fraction | int:
+        pairs = zip(left.view(float).tolist(), beam.copy().view(float).tolist(), strict=True)
         return sum(Fraction(a) * Fraction(b) for a, b in pairs)
 
-    rows = np.ascontiguousarray(beams.T)
-    return float(sum(dot(channel, beam) ** 2 + dot(1j * channel, beam) ** 2 for beam in rows))
+    return float(dot(channel) ** 2 + dot(1j * channel) ** 2)
+
+
+@lru_cache(maxsize=32)
+def _open_routes(users: int, helpers: int, idle: str | None) -> Array:
+    return np.tile([idle != USERS] + [idle != HELPERS] * helpers, (1, users))
 
 
 @lru_cache(maxsize=4)

@@ -59,6 +59,11 @@ def set_cpu(stage: Record, coefficient: float, max_rate: float) -> None:
 
 
 @jitable
+def set_absent(stage: Record) -> None:
+    set_cpu(stage, 0.0, math.inf)
+
+
+@jitable
 def set_radio(
     stage: Record, noise: float, nats: float, circuit: float, max_radiated: float
 ) -> None:

@@ -1,6 +1,6 @@
-"""The dual function D(λ, ν): at any prices, no feasible allocation computes more bits.
+"""The dual function D(λ, ν, v): at any prices, no feasible allocation has a higher objective.
 
-A profit is bits less priced energy, in one second. Rounding errs towards more profit, so that a
+A profit is valued bits less priced energy, in one second. Rounding errs towards more profit, so that a
 bound stays a bound.
 """
 
@@ -9,7 +9,7 @@ import math
 from wpmec_pyomo.numerics import _matrices as mx
 from wpmec_pyomo.numerics._jit import EPSILON, Array, Record, exp, jitable, log, sqrt
 from wpmec_pyomo.physics import _laws as laws
-from wpmec_pyomo.physics._network import COMPUTE, Network
+from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD, Network
 
 Triple = tuple[float, float, float]
 _ROUNDED_UP = 1 + 4 * EPSILON
@@ -20,6 +20,7 @@ def dual_function(
     network: Network,
     prices: Array,
     received_prices: Array,
+    bit_prices: Array,
     spending_prices: Array,
     beam_profit: float,
     time_prices: Array,
@@ -27,29 +28,36 @@ def dual_function(
     """D, given what the best beams earn in a second. It fills in the time prices.
 
     A node's joules are worth `prices`, and its stages pay `spending_prices` for them. The two
-    differ only under a modeller's own constraints on energy.
+    differ only under a modeller's own constraints on energy. Under max-min, Σ w v must be 1.
     """
     nodes, routes, budgets = network.nodes, network.routes, network.budgets
-    total = network.duration * beam_profit
+    total, charging, helping = 0.0, beam_profit, 0.0
     for n in range(len(nodes)):
         node, price = nodes[n], prices[n]
+        total += price * node["stored"]
         if network.fixed_beams:
-            total += price * node["max_energy"]
+            charging += price * laws.harvest(node, network.power * node["beam_gain"])[0]
         else:
-            total += price * node["stored"]
-            total += network.duration * laws.harvester_profit(node, price, received_prices[n])
-    for b in range(len(budgets)):
-        time_prices[b] = 0.0
+            charging += laws.harvester_profit(node, price, received_prices[n])
+        time_prices[n] = 0.0
     for r in range(len(routes)):
-        route = routes[r]
-        profit, b = route_profit(route, spending_prices, route["weight"]), route["budget"]
+        route, b = routes[r], routes[r]["budget"]
+        value = route["weight"] * bit_prices[route["user"]]
+        profit = route_profit(route, spending_prices, value, time_prices[b])
+        profit = math.inf if math.isnan(profit) else profit
         # Fixed slots are each route's own. Free ones go to the route that earns most in them.
-        if route["fixed_slots"]:
-            time_prices[b] += profit
-        elif not profit <= time_prices[b]:
-            time_prices[b] = profit
+        time_prices[b] = (
+            time_prices[b] + profit if route["fixed_slots"] else max(time_prices[b], profit)
+        )
     for b in range(len(budgets)):
-        total += budgets[b]["seconds"] * time_prices[b]
+        if budgets[b]["after_charging"]:
+            helping += time_prices[b]
+        else:
+            total += budgets[b]["seconds"] * time_prices[b]
+    # Each second goes to the transmitter or to all the helpers, whichever earns more.
+    total += network.duration * (
+        helping if network.time_shared and helping > charging else charging
+    )
     return total if total >= 0 else math.inf
 
 
@@ -77,22 +85,61 @@ def power_price(
 
 
 @jitable
-def complete_prices(network: Network, prices: Array, received_prices: Array) -> bool:
-    """Set each ν that is NaN or follows from λ. Returns whether the prices can prove anything."""
-    nodes, valid = network.nodes, True
+def complete_prices(
+    network: Network, prices: Array, received_prices: Array, bit_prices: Array
+) -> bool:
+    """Set the prices that follow from the others. Returns whether they can prove anything."""
+    nodes, valid, total = network.nodes, True, 0.0
     for n in range(len(nodes)):
-        node, price = nodes[n], prices[n]
+        node = nodes[n]
+        price = prices[n] = 0.0 if node["mains_powered"] else prices[n]
         if network.fixed_beams:
             received_prices[n] = price * laws.harvest(node, network.power * node["beam_gain"])[1]
         elif node["harvester"] == laws.LINEAR or math.isnan(received_prices[n]):
             received_prices[n] = laws.linear_received_price(node, price)
         valid = valid and 0 <= price < 1e200 and 0 <= received_prices[n] < 1e200
-    return valid
+    for user in range(network.users):
+        if not network.max_min or math.isnan(bit_prices[user]):
+            bit_prices[user] = default_bit_price(network, user)
+        valid = valid and 0 <= bit_prices[user] < 1e200
+        total += nodes[user]["weight"] * bit_prices[user]
+    if network.max_min and abs(total - 1) > 4 * EPSILON:  # D is proportional to all the prices.
+        for n in range(len(nodes)):
+            prices[n] /= total
+            received_prices[n] *= _ROUNDED_UP / total
+            if n < network.users:
+                bit_prices[n] /= total
+    return valid and total > 0
 
 
 @jitable
-def route_profit(route: Record, prices: Array, value: float) -> float:
-    """The most that a route can earn in a second of its budget, if a bit has this value."""
+def default_bit_price(network: Network, user: int) -> float:
+    weight = network.nodes[user]["weight"]
+    return 1 / (network.users * weight) if network.max_min else weight
+
+
+@jitable
+def set_prices_of_nothing(
+    network: Network, prices: Array, received_prices: Array, bit_prices: Array
+) -> None:
+    """Those that prove an optimum of 0: only the bits of a user who cannot compute have a value."""
+    for n in range(len(prices)):
+        prices[n] = received_prices[n] = 0.0
+    found = False
+    for user in range(network.users):
+        node = network.nodes[user]
+        bit_prices[user] = node["weight"]
+        if network.max_min:
+            bit_prices[user] = 0.0 if found or node["pays"] else 1 / node["weight"]
+            found = found or not node["pays"]
+
+
+@jitable
+def route_profit(route: Record, prices: Array, value: float, guess: float) -> float:
+    """The most that a route can earn in a second of its budget, if a bit has this value.
+
+    `guess` is a profit to start the search from, or 0.
+    """
     stages = route["stages"]
     paid = prices[stages[0]["payer"]], prices[stages[1]["payer"]], prices[stages[2]["payer"]]
     if route["fixed_slots"]:
@@ -100,11 +147,15 @@ def route_profit(route: Record, prices: Array, value: float) -> float:
     # A slot with a negative price is worth holding even when it is empty.
     least = -min(stages[0]["slot_price"], min(stages[1]["slot_price"], stages[2]["slot_price"]))
     least = least if least > 0 else 0.0
-    return _profit_in_free_slots(route, paid, value, least) if route["max_bits"] > 0 else least
+    if not route["max_bits"] > 0:
+        return least
+    return _profit_in_free_slots(route, paid, value, least, guess - least)
 
 
 @jitable
-def _profit_in_free_slots(route: Record, prices: Triple, value: float, least: float) -> float:
+def _profit_in_free_slots(
+    route: Record, prices: Triple, value: float, least: float, extra: float
+) -> float:
     """The least time price μ ≥ `least` at which a bit costs its value.
 
     A bit's cost above that at `least` grows as a power of μ between 1/2 and 1. So Newton's method
@@ -114,9 +165,11 @@ def _profit_in_free_slots(route: Record, prices: Triple, value: float, least: fl
     margin = value * _ROUNDED_UP - floor
     if not margin > 0:
         return least if margin <= 0 else math.inf
-    cpu_weight = prices[COMPUTE] * route["stages"][COMPUTE]["coefficient"]
-    extra = sqrt(4 / 27 * margin * margin * margin / cpu_weight) / 2
-    extra, seconds, bound = extra if 0 < extra < math.inf else 1.0, (0.0, 0.0, 0.0), math.inf
+    if not extra > 0:
+        cpu_weight = prices[COMPUTE] * route["stages"][COMPUTE]["coefficient"]
+        extra = sqrt(4 / 27 * margin * margin * margin / cpu_weight) / 2
+    extra = extra if 0 < extra < math.inf else margin / route["stages"][OFFLOAD]["nats_per_bit"]
+    seconds, bound = (0.0, 0.0, 0.0), math.inf
     for _ in range(40):
         cost, seconds = _cost_of_a_bit(route, prices, least, extra, seconds)
         tangent = extra * (seconds[0] + seconds[1] + seconds[2])

@@ -5,44 +5,54 @@ from collections.abc import Sequence
 
 from wpmec_pyomo.numerics._jit import Array, jitable
 from wpmec_pyomo.physics import _laws as laws
-from wpmec_pyomo.physics._network import Network
+from wpmec_pyomo.physics._network import Network, available_time
 from wpmec_pyomo.proof._results import Results
 
-# Each kind is numbered by node, by time budget or by route. Of equal violations, the first counts.
+# A place is a kind and the number of a node or a route. Of equal violations, the first counts.
 _CONSTRAINTS = (
     "transmit power",
-    "energy of NODE",
-    "time of NODE",
-    "bits of NODE not negative",
-    "slots of NODE not negative",
-    "equal slots of NODE",
-    "NODE left idle",
-    "max_transmit_power towards NODE",
-    "max_cpu_frequency of NODE",
-    "max_transmit_power of NODE",
+    "charging time within the block",
+    "energy of {node}",
+    "time of {node}",
+    "bits of {route} not negative",
+    "slots of {route} not negative",
+    "equal slots of {route}",
+    "{route} left idle",
+    "max_transmit_power towards {route}",
+    "max_cpu_frequency of {route}",
+    "max_transmit_power of {route}",
+    "one route at a time for {node}",
+    "Q Hermitian",
+    "Q positive semidefinite",
+    "Q as the scheme fixes it",
 )
-_POWER, _ENERGY, _TIME, _BITS, _SLOTS, _FIXED_SLOTS, _IDLE, _FIRST_CAP = range(8)
-_KINDS = len(_CONSTRAINTS)
-CONSTRAINTS_ON_Q = ("Q Hermitian", "Q positive semidefinite", "Q as the scheme fixes it")
-"""Only a Q from elsewhere can break these. They are numbered from the end."""
+_POWER, _CHARGING, _ENERGY, _TIME, _BITS, _SLOTS, _FIXED_SLOTS, _IDLE, _FIRST_CAP = range(9)
+RIVALS, FIRST_ON_Q, KINDS = _FIRST_CAP + 3, _FIRST_CAP + 4, len(_CONSTRAINTS)
 
 
-def constraint_names(labels: Sequence[str]) -> list[str]:
-    named = (kind.replace("NODE", label) for label in labels for kind in _CONSTRAINTS)
-    return [*named, *CONSTRAINTS_ON_Q]
+def constraint_name(place: int, labels: Sequence[str], users: int) -> str:
+    """With one user, a route goes by the name of its worker."""
+    number, kind = divmod(place, KINDS)
+    user, column = divmod(number, len(labels) - users + 1)
+    route = labels[users + column - 1] if column else labels[min(user, users - 1)]
+    route += f" for {labels[min(user, users - 1)]}" if users > 1 and column else ""
+    return _CONSTRAINTS[kind].format(node=labels[min(number, len(labels) - 1)], route=route)
 
 
 @jitable
 def measure(network: Network, results: Results, b: int, used: Array) -> None:
-    """Fill in a draw's energies, total and worst violation, given its powers sent and received."""
+    """Fill in a draw's energies, objective and worst violation, given its powers."""
     nodes, routes, budgets = network.nodes, network.routes, network.budgets
     bits, slots, spent = results.bits[b], results.slots[b], results.spent_energy[b]
-    worst, total = (0.0, 0), 0.0
+    charging = results.charging_time[b]
+    worst = _worse(
+        (0.0, 0), max(charging - network.duration, -charging), network.duration, _CHARGING + 0
+    )
     for n in range(len(nodes)):
         spent[n] = used[n] = 0.0
     for r in range(len(routes)):
-        route, load, place = routes[r], bits[r], r * _KINDS
-        available = budgets[route["budget"]]["seconds"]
+        route, load, place = routes[r], bits[r], r * KINDS
+        available = available_time(budgets[route["budget"]], charging)
         for i in range(3):
             stage, seconds = route["stages"][i], slots[r, i]
             used[route["budget"]] += seconds
@@ -50,9 +60,10 @@ def measure(network: Network, results: Results, b: int, used: Array) -> None:
                 spent[stage["payer"]] += laws.energy(stage, load, seconds)
             else:
                 worst = _worse(worst, 1.0, 0.0, place + _SLOTS)
-            if load > 0 and seconds > 0 and stage["coefficient"] < math.inf:
+            if load > 0 and seconds >= 0 and stage["coefficient"] < math.inf:
                 cap = stage["max_rate"]
-                worst = _worse(worst, load / seconds - cap, cap, place + _FIRST_CAP + i)
+                if cap < math.inf and (seconds > 0 or nodes[stage["payer"]]["mains_powered"]):
+                    worst = _worse(worst, load / seconds - cap, cap, place + _FIRST_CAP + i)
             if route["fixed_slots"] and stage["share"] > 0:
                 off = abs(seconds - stage["share"] * available)
                 worst = _worse(worst, off, network.duration, place + _FIXED_SLOTS)
@@ -62,17 +73,30 @@ def measure(network: Network, results: Results, b: int, used: Array) -> None:
             worst = _worse(worst, 1.0, 0.0, place + _BITS)
         if route["closed"] and load != 0:
             worst = _worse(worst, 1.0, 0.0, place + _IDLE)
-        total += load
     for n in range(len(nodes)):
-        node, place = nodes[n], n * _KINDS
-        harvested = network.duration * laws.harvest(node, results.received_power[b, n])[0]
+        node, place = nodes[n], n * KINDS
+        spent[n] = 0.0 if node["mains_powered"] else spent[n]
+        harvested = charging * laws.harvest(node, results.received_power[b, n])[0]
         results.harvested_energy[b, n] = harvested
         overspent = spent[n] - (node["stored"] + harvested)
         worst = _worse(worst, overspent, node["max_energy"], place + _ENERGY)
-        worst = _worse(worst, used[n] - budgets[n]["seconds"], network.duration, place + _TIME)
+        overtime = used[n] - available_time(budgets[n], charging)
+        worst = _worse(worst, overtime, network.duration, place + _TIME)
     worst = _worse(worst, results.sent_power[b] - network.power, network.power, 0 + _POWER)
     results.violation[b], results.worst_constraint[b] = worst
-    results.total_bits[b] = total
+    results.total_bits[b], results.objective[b] = _totals(network, bits)
+
+
+@jitable
+def _totals(network: Network, bits: Array) -> tuple[float, float]:
+    """All the bits, and the objective."""
+    count, total, weighted, least = len(bits) // network.users, 0.0, 0.0, math.inf
+    for user in range(network.users):
+        own, weight = 0.0, network.nodes[user]["weight"]
+        for r in range(user * count, (user + 1) * count):
+            own += bits[r]
+        total, weighted, least = total + own, weighted + weight * own, min(least, own / weight)
+    return total, least if network.max_min else weighted
 
 
 @jitable

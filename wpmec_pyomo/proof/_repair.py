@@ -1,6 +1,6 @@
 """Make a nearly feasible allocation exactly feasible.
 
-The beams and the proportions of the slots stay the solver's. With `top_up`, the power and the slots
+The beams, the charging time and the proportions of the slots stay the solver's. With `top_up`, the power and the slots
 grow to fill their budgets, and the loads become the most that those can carry. Without it nothing
 grows, so that a modeller's own caps still hold.
 """
@@ -10,7 +10,7 @@ import math
 from wpmec_pyomo.numerics import _matrices as mx
 from wpmec_pyomo.numerics._jit import Array, Record, jitable, positive_part, record_type, sqrt
 from wpmec_pyomo.physics import _laws as laws
-from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD, REPLY, Network, available_energy
+from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD, REPLY, Network, available_time
 
 # A user's energy for one route, against the water level, which is the joules for one more bit.
 # At the level `low` it jumps from 0 to `jump`. It then has this `slope`, and is `full` at `high`.
@@ -28,49 +28,112 @@ def repair_power(factor: Array, power: float, top_up: bool) -> None:
 
 
 @jitable
-def repair_slots(network: Network, slots: Array, top_up: bool, used: Array) -> None:
+def repair_slots(
+    network: Network, charging: float, slots: Array, top_up: bool, used: Array
+) -> None:
     routes, budgets = network.routes, network.budgets
     for b in range(len(budgets)):
         used[b] = 0.0
     for r in range(len(routes)):
         route = routes[r]
-        available = budgets[route["budget"]]["seconds"]
+        available = available_time(budgets[route["budget"]], charging)
         for i in range(3):
             stage, seconds = route["stages"][i], positive_part(slots[r, i])
             if route["fixed_slots"]:
                 seconds = stage["share"] * available
             elif top_up:  # A slot that a solver rounded to zero would forbid the whole load.
                 seconds = max(seconds, 1e-14 * available) if laws.is_present(stage) else 0.0
+                seconds = seconds if route["max_bits"] > 0 else 0.0
             slots[r, i] = seconds
             used[route["budget"]] += seconds
     for r in range(len(routes)):
         route = routes[r]
-        available, total = budgets[route["budget"]]["seconds"], used[route["budget"]]
-        if not route["fixed_slots"] and (top_up or total > available):
+        available, total = available_time(budgets[route["budget"]], charging), used[route["budget"]]
+        if not route["fixed_slots"] and total > (0.0 if top_up else available):
             for i in range(3):
                 slots[r, i] *= available / total
 
 
 @jitable
 def repair_loads(
-    network: Network, received: Array, bits: Array, slots: Array, top_up: bool, fillings: Array
+    network: Network,
+    joules: Array,
+    bits: Array,
+    slots: Array,
+    top_up: bool,
+    shares: Array,
+    fillings: Array,
 ) -> None:
-    """Fit the loads to the slots, and to the watts that each node receives."""
-    nodes, routes, count = network.nodes, network.routes, len(fillings)
+    """Fit the loads to the slots, and to the joules that each node has."""
+    routes, count = network.routes, len(fillings)
+    for r in range(len(routes)):
+        shares[r] = joules[routes[r]["worker"]]
+        bits[r] = positive_part(bits[r]) if routes[r]["max_bits"] > 0 else 0.0
+    for column in range(1, count):
+        helper = routes[column]["worker"]
+        if network.budgets[helper]["routes"] > 1 and 0 < joules[helper] < math.inf:
+            _share_helper_energy(network, column, bits, slots, joules[helper], shares)
     for user in range(network.users):
-        budget, first = (
-            available_energy(nodes[user], received[user], network.duration),
-            user * count,
-        )
-        for r in range(first, first + count):
-            route, worker = routes[r], routes[r]["worker"]
-            own = available_energy(nodes[worker], received[worker], network.duration)
-            load = 0.0 if not route["max_bits"] > 0 else math.inf if top_up else bits[r]
-            bits[r] = _max_load(route, slots[r], load, budget, own) if load > 0 else 0.0
-        _share_user_energy(network, first, bits, slots, budget, fillings)
+        for r in range(user * count, (user + 1) * count):
+            load = math.inf if top_up and routes[r]["max_bits"] > 0 else bits[r]
+            bits[r] = (
+                _max_load(routes[r], slots[r], load, joules[user], shares[r]) if load > 0 else 0.0
+            )
+        _share_user_energy(network, user * count, bits, slots, joules[user], fillings)
     for r in range(len(routes)):
         if top_up and bits[r] == 0 and not routes[r]["fixed_slots"]:
             slots[r, OFFLOAD] = slots[r, COMPUTE] = slots[r, REPLY] = 0.0
+
+
+@jitable
+def _share_helper_energy(
+    network: Network, column: int, bits: Array, slots: Array, budget: float, shares: Array
+) -> None:
+    """Divide a helper's joules among its routes, in proportion to what their loads take.
+
+    If those are too many, the joules for a valued bit are capped, so that a load that is only a
+    solver's noise in an empty slot gets none. The total is concave and piecewise linear in the
+    cap, so Newton's method reaches it from below.
+    """
+    routes, step = network.routes, len(bits) // network.users
+    total = 0.0
+    for r in range(column, len(routes), step):
+        stages, wanted = routes[r]["stages"], 0.0
+        for i in range(COMPUTE, REPLY + 1):
+            wanted += laws.energy(stages[i], bits[r], slots[r, i])
+        shares[r] = min(wanted, budget)
+        total += shares[r]
+    cap = 0.0 if total > budget else math.inf
+    for _ in range(network.users if total > budget else 0):
+        left, capped = budget, 0.0
+        for r in range(column, len(routes), step):
+            value = _valued_bits(network, r, bits)
+            if shares[r] > cap * value:
+                capped += value
+            else:
+                left -= shares[r]
+        if not (capped > 0 and left / capped > cap):
+            break
+        cap = left / capped
+    total = 0.0
+    for r in range(column, len(routes), step):
+        # A route that was given no load can still use what the others leave.
+        shares[r] = (
+            min(
+                shares[r],
+                positive_part(cap * _valued_bits(network, r, bits)) if cap < math.inf else budget,
+            )
+            + 1e-30 * budget
+        )
+        total += shares[r]
+    for r in range(column, len(routes), step):
+        shares[r] *= budget / total
+
+
+@jitable
+def _valued_bits(network: Network, r: int, bits: Array) -> float:
+    weight = network.nodes[network.routes[r]["user"]]["weight"]
+    return bits[r] / weight if network.max_min else bits[r] * weight
 
 
 @jitable
@@ -83,7 +146,7 @@ def _max_load(route: Record, slots: Array, load: float, user: float, worker: flo
     stages = route["stages"]
     for i in range(3):
         load = min(load, laws.max_bits(stages[i], user if i == OFFLOAD else worker, slots[i]))
-    if not (load > 0 and laws.is_present(stages[REPLY])):
+    if not (load > 0 and laws.is_present(stages[REPLY]) and worker < math.inf):
         return load
     for attempt in range(20):
         cpu_watts, cpu_slope, _ = laws.power_at(stages[COMPUTE], load / slots[COMPUTE])

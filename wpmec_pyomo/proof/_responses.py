@@ -1,9 +1,9 @@
-"""A route's best response to energy prices: its profit, smoothed by a log barrier, and derivatives.
+"""A route's best response to prices: its profit, smoothed by a log barrier, and the derivatives.
 
 The barrier adds τ·log of the load, and of the room that the load leaves under a cap or in its time
 budget. That smooths the kinks where a route starts to carry bits or fills its time, on which
-Newton's method would stall. Everything is for one second. Derivatives are with respect to the
-logarithms of the two prices: the user's, which stage 0 pays, and the worker's.
+Newton's method would stall. Everything is for one second, and for bits of value 1. Derivatives are
+for relative changes of three prices: the user's energy, the worker's energy, and the bit.
 """
 
 import math
@@ -12,18 +12,12 @@ from wpmec_pyomo.numerics._jit import EPSILON, Record, exp, inlined, jitable, lo
 from wpmec_pyomo.physics import _laws as laws
 from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD, REPLY
 
+USER, WORKER, BIT = range(3)
 RESPONSE = record_type(
     "load",
-    "offload",  # the seconds of a bit in each slot
-    "compute",
-    "reply",
-    "user_spent",  # price × watts spent, which is minus the gradient
-    "worker_spent",
-    "user_drift",  # its derivative with respect to τ
-    "worker_drift",
-    "user_curvature",  # the Hessian's two diagonal entries,
-    "worker_curvature",
-    "coupling",  # and its third
+    "unit",  # of the load
+    "profit",  # less the barrier's logarithms
+    "log_argument",  # the product of what those are taken of, but for a function of τ alone
     # Where the last search ended, from which the next one predicts its start:
     "root",
     "user_price",
@@ -32,23 +26,28 @@ RESPONSE = record_type(
     "worker_elasticity",
     "offload_sensitivity",  # −d(seconds)/d log(time price)
     "reply_sensitivity",
+    seconds=(float, (3,)),  # of a bit in each slot
+    gradient=(float, (3,)),
+    drift=(float, (3,)),  # the gradient's derivative with respect to τ
+    hessian=(float, (3, 3)),  # its lower triangle
 )
 
 
 @jitable
 def reset_response(route: Record, response: Record, seconds: float) -> None:
-    response["root"], response["load"] = route["max_bits"] / (3 * seconds), 0.0
-    response["offload"] = response["compute"] = response["reply"] = response["coupling"] = 0.0
+    response["unit"], response["load"] = route["max_bits"] / seconds, 0.0
+    response["root"] = response["unit"] / 3
+    for i in range(3):
+        response["seconds"][i] = 0.0
 
 
 @jitable
 def respond_in_free_slots(
     route: Record, response: Record, user_price: float, price: float, barrier: float
-) -> float:
+) -> None:
     """Solve for the time multiplier μ = root + τ, at which the slots fill the share root/μ.
 
     A bit's cost rises with μ, and its value with the barrier's bonus falls, so the two meet once.
-    Returns μ, which is about the profit.
     """
     stages = route["stages"]
     floor = user_price * stages[OFFLOAD]["min_energy_per_bit"]
@@ -76,48 +75,59 @@ def respond_in_free_slots(
         t1, t3 = t1 - shift * s1, t3 - shift * s3
     shift, growth = change * fill, change * load_slope
     response["root"], response["load"] = root * (1 + change), load * (1 + growth)
-    response["offload"], response["compute"] = t1 - shift * s1, t2 - shift * s2
-    response["reply"] = t3 - shift * s3
+    times, gradient, drift, hessian = (
+        response["seconds"],
+        response["gradient"],
+        response["drift"],
+        response["hessian"],
+    )
+    times[OFFLOAD], times[COMPUTE], times[REPLY] = t1 - shift * s1, t2 - shift * s2, t3 - shift * s3
+    response["profit"] = profit = time_price + root * change
+    response["log_argument"] = response["load"] / profit
 
-    # In (x, y, m), the logarithms of the two prices and of μ, the Hessian is the sum of squares
-    # a(x − m)² + b(y − m)² + c(ux + vy + root·m)² + τm². Eliminating m leaves another such sum.
+    # In (x, y, z, m), the logarithms of the three prices and of μ, the Hessian is the sum of
+    # squares a(x − m)² + b(y − m)² + c(ux + vy − load·z + root·m)² + τm². Eliminating m leaves
+    # another such sum.
     a, b, c = load * time_price * s1, load * time_price * (s2 + s3), 1 / barrier
     u, v = load * e1, load * (e2 + e3)
     total = 1 / (a + b + c * root * root + barrier)
     ab, ac, bc = a * b * total, a * c * total, b * c * total
-    response["user_curvature"] = (
-        ab + ac * (root + u) * (root + u) + (bc + total) * u * u + a * barrier * total
+    whole = ac + bc + total
+    by_user, by_worker = whole * u + ac * root, whole * v + bc * root
+    hessian[USER, USER] = ab + (by_user + ac * root) * u + a * (c * root * root + barrier) * total
+    hessian[WORKER, WORKER] = (
+        ab + (by_worker + bc * root) * v + b * (c * root * root + barrier) * total
     )
-    response["worker_curvature"] = (
-        ab + bc * (root + v) * (root + v) + (ac + total) * v * v + b * barrier * total
-    )
-    response["coupling"] = -ab + ac * (root + u) * v + bc * u * (root + v) + total * u * v
-    response["user_spent"] = u * (1 + growth) + a * shift
-    response["worker_spent"] = v * (1 + growth) + b * shift
+    hessian[WORKER, USER] = -ab + by_user * v + bc * root * u
+    hessian[BIT, USER], hessian[BIT, WORKER] = -load * by_user, -load * by_worker
+    hessian[BIT, BIT] = load * load * whole
+    gradient[USER], gradient[WORKER] = -u * (1 + growth) - a * shift, -v * (1 + growth) - b * shift
     spread = a + b + barrier - root
-    response["user_drift"] = (u * spread + a * time_price) * c * total
-    response["worker_drift"] = (v * spread + b * time_price) * c * total
+    drift[USER] = -(u * spread + a * time_price) * c * total
+    drift[WORKER] = -(v * spread + b * time_price) * c * total
+    gradient[BIT], drift[BIT] = response["load"], load * spread * c * total
     response["user_price"], response["worker_price"] = user_price, price
     response["user_elasticity"] = (a - c * root * u) * total
     response["worker_elasticity"] = (b - c * root * v) * total
     response["offload_sensitivity"], response["reply_sensitivity"] = s1, s3
-    return time_price + root * change
 
 
 @jitable
 def respond_in_fixed_slots(
     route: Record, response: Record, user_price: float, price: float, barrier: float
-) -> float:
+) -> None:
     """Solve for root = load/(1 − load/cap), at which a bit's marginal cost meets its value.
 
     The first rises with the load and the second, with the barrier's bonus, falls, so they meet
-    once. Returns about the profit.
+    once.
     """
     stages, cap, margin = route["stages"], math.inf, 1.0
     for i in range(3):
         if laws.is_present(stages[i]):
             cap = min(cap, stages[i]["max_rate"] * stages[i]["share"])
             margin -= (user_price if i == OFFLOAD else price) * stages[i]["min_energy_per_bit"]
+    # With no CPU to pay for, the excess is 0 up to the radio's efficient rate, and has no logarithm.
+    shift = 1 - margin if price == 0 and stages[OFFLOAD]["efficient_rate"] > 0 else 0.0
     root, low, high = response["root"], 0.0, math.inf
     for _ in range(100):
         room = 1 / (1 + root / cap)
@@ -129,9 +139,9 @@ def respond_in_fixed_slots(
             v, dv, excess, slope = v + more[0], dv + more[1], excess + more[2], slope + more[3]
         bonus, penalty = barrier / load, barrier / (cap * room)
         change = _newton_change(
-            excess + penalty + max(-margin, 0.0),
+            excess + penalty + max(-margin, 0.0) + shift,
             room * slope + penalty * (1 - room),
-            bonus + max(margin, 0.0),
+            bonus + max(margin, 0.0) + shift,
             room * bonus,
         )
         if _is_close_enough(change, load, barrier) and _stays_curved(route, load, change * room):
@@ -140,12 +150,16 @@ def respond_in_fixed_slots(
     growth, odds = change * room, root / cap
     response["root"], response["load"] = root * (1 + change), load * (1 + growth)
     inverse = 1 / (load * slope + barrier * (1 + odds * odds))
-    response["user_curvature"], response["worker_curvature"] = inverse * du * du, inverse * dv * dv
-    response["coupling"] = inverse * dv * du
-    response["user_spent"], response["worker_spent"] = u + growth * du, v + growth * dv
-    response["user_drift"] = inverse * du * (1 - odds)
-    response["worker_drift"] = inverse * dv * (1 - odds)
-    return load - u - v + barrier
+    gradient, slopes = response["gradient"], (-du, -dv, load)
+    gradient[USER], gradient[WORKER], gradient[BIT] = -u, -v, load
+    for i in range(3):
+        gradient[i] += growth * slopes[i]
+        response["drift"][i] = inverse * slopes[i] * (1 - odds)
+        for j in range(i + 1):
+            response["hessian"][i, j] = inverse * slopes[i] * slopes[j]
+    # The change gains half of itself times the slope, which it has brought to 0.
+    response["profit"] = load - u - v + barrier + growth * growth / (2 * inverse)
+    response["log_argument"] = load * room / response["unit"]
 
 
 @jitable
@@ -186,13 +200,13 @@ def _predicted_start(
     if not last["load"] > 0:
         return last["root"], 0.0, 0.0, 0.0
     x = 2 * (user_price - last["user_price"]) / (user_price + last["user_price"])
-    y = 2 * (price - last["worker_price"]) / (price + last["worker_price"])
+    y = 2 * (price - last["worker_price"]) / (price + last["worker_price"]) if price > 0 else 0.0
     shift = max(-1.0, min(1.0, last["user_elasticity"] * x + last["worker_elasticity"] * y))
     return (
         last["root"] * (2 + shift) / (2 - shift),
-        last["offload"] + (x - shift) * last["offload_sensitivity"],
-        last["compute"],
-        last["reply"] + (y - shift) * last["reply_sensitivity"],
+        last["seconds"][OFFLOAD] + (x - shift) * last["offload_sensitivity"],
+        last["seconds"][COMPUTE],
+        last["seconds"][REPLY] + (y - shift) * last["reply_sensitivity"],
     )
 
 

@@ -40,11 +40,14 @@ class Results(NamedTuple):
     slots: Array
     """Draws × routes × 3 seconds."""
     factor: Array
-    """Draws × N × r, with Q = factor·factorᴴ."""
+    """Draws × N × r, with Q = factor·factorᴴ while the transmitter is on."""
+    charging_time: Array
     energy_prices: Array
     """λ, as draws × nodes."""
     received_prices: Array
     """ν, likewise. NaN asks for that of a linear harvester."""
+    bit_prices: Array
+    """v, as draws × users. It counts only under max-min, and is otherwise the weights."""
     time_prices: Array
     """μ, as draws × time budgets."""
     received_power: Array
@@ -54,6 +57,7 @@ class Results(NamedTuple):
     power_price: Array
     violation: Array
     total_bits: Array
+    objective: Array
     upper_bound: Array
     gap: Array
     worst_constraint: Array
@@ -62,6 +66,8 @@ class Results(NamedTuple):
     """−1 where the solver counts none."""
     runs: Any = None
     """An array with a `Run` for each draw, once a method has added it."""
+    searches: Any = None
+    """An array with a `Search` for each draw, where the bound is that of one."""
 
     @classmethod
     def blank(cls, batch: Batch, rank: int = 0, count: int | None = None) -> "Results":
@@ -72,18 +78,21 @@ class Results(NamedTuple):
             np.zeros((count, routes)),
             np.zeros((count, routes, 3)),
             np.zeros((count, antennas, rank), complex),
-            *[np.zeros((count, nodes)) for _ in range(6)],
-            *[np.zeros(count) for _ in range(6)],
+            np.zeros(count),
+            *[np.zeros((count, size)) for size in (nodes, nodes, batch.users, *[nodes] * 4)],
+            *[np.zeros(count) for _ in range(7)],
             np.zeros(count, np.int64),
             np.zeros(count, np.int64),
         )
 
     @classmethod
-    def of(cls, batch: Batch, bits: Array, slots: Array, factor: Array) -> "Results":
+    def of(
+        cls, batch: Batch, bits: Array, slots: Array, factor: Array, charging_time: Any = 0.0
+    ) -> "Results":
         """A copy of allocations in their public shapes, which have no slots for a user's CPU."""
         found = cls.blank(batch, factor.shape[-1])
         found.bits[:], found.slots[:] = np.reshape(bits, found.bits.shape), batch.flat_slots(slots)
-        found.factor[:] = factor
+        found.factor[:], found.charging_time[:] = factor, charging_time
         return found
 
     @classmethod
@@ -97,15 +106,16 @@ class Results(NamedTuple):
         assert found is not None
         return found
 
-    def with_prices(self, energy: Array, received: Array | None = None) -> "Results":
+    def with_prices(self, energy: Any, received: Any = None, bit: Any = None) -> "Results":
         shape = self.energy_prices.shape
         return self._replace(
             energy_prices=np.full(shape, energy, float),
             received_prices=np.full(shape, np.nan if received is None else received, float),
+            bit_prices=np.full(self.bit_prices.shape, np.nan if bit is None else bit, float),
         )
 
     def with_prices_of(self, other: "Results") -> "Results":
-        return self.with_prices(other.energy_prices, other.received_prices)
+        return self.with_prices(other.energy_prices, other.received_prices, other.bit_prices)
 
     def with_run(self, run: Run, iterations: int | None = None) -> "Results":
         count = len(self.gap)

@@ -1,76 +1,201 @@
-"""The dual function without its λmax term, smoothed by a log barrier, with its derivatives.
+"""The dual problem, with the routes' profits smoothed by a log barrier, and its derivatives.
 
-The interior-point method and the tightening both minimise it. It is for one second of the block,
-and its derivatives are with respect to relative changes of the prices.
+    minimise    what stored energy and the users' CPUs earn  +  Π  +  F
+    subject to  a route's profit ≤ μ, on each time budget that several routes share
+                Σ w v ≥ 1, under max-min
+
+Π = ρ + the harvesters' profits is what the transmitter earns, and F = Σ μ what the helpers' time
+earns. Where a budget is not shared, its routes' profits stand in F for μ. Under time-shared
+charging, F ≤ Π is one more constraint, and F leaves the objective. The constraints' multipliers
+are shares of the block, and under max-min the objective's value.
+
+The interior-point method and the tightening both solve it, and each adds the constraint on ρ. It
+is for one second of the block, and its Hessian is for relative changes of the prices.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.numerics._jit import Array, Record, jitable, record_type, sqrt
+from wpmec_pyomo.numerics._jit import Array, Record, jitable, log, record_type, sqrt
 from wpmec_pyomo.physics import _laws as laws
 from wpmec_pyomo.physics._network import Network
-from wpmec_pyomo.proof._responses import (
-    RESPONSE,
-    reset_response,
-    respond_in_fixed_slots,
-    respond_in_free_slots,
-)
+from wpmec_pyomo.proof import _responses as responses
+from wpmec_pyomo.proof._bound import default_bit_price
 
-PRICES_PER_NODE = 2
-# An unknown. Each node has one for the power that it receives. If its harvester saturates, the
-# next is a surcharge, and the two add up to its energy price.
+# The kinds of price. A node that pays has one for the power that it receives. If its harvester
+# saturates, the next is a surcharge, and the two add up to its energy price. The last is a user's
+# v or a helper's μ.
+ENERGY, SURCHARGE, BIT, TIME = range(4)
+PRICES_PER_NODE = 3
+NONE = -1
 PRICE = record_type(
     "value",
-    "trial",  # the value at which the function is evaluated
-    "demand",  # minus the gradient: the watts that the routes call for, less those supplied
-    "drift",  # its derivative with respect to τ
-    "share",  # of its node's energy price
+    "trial",  # the value at which the problem is evaluated
+    "demand",  # minus the objective's gradient: what the routes call for, less what is supplied
+    "drift",  # the derivative of the Lagrangian's demand with respect to τ
+    "per_total",  # 1 over the price that it is part of
+    "curvature",  # a saturating harvester's, for a surcharge
     # These are the interior-point method's:
-    "multiplier",  # of value ≥ 0, which is the watts left unused
+    "multiplier",  # of value ≥ 0, which is the amount left unused
     "received",  # watts
     "step",  # relative to the value
     "multiplier_step",
     "received_step",
     "target",  # for value × multiplier
-    hessian=(float, (PRICES_PER_NODE,)),  # its entries with its node's prices, up to itself
     node=np.int64,
-    position=np.int64,  # among its node's prices
-    is_surcharge=np.bool_,
+    kind=np.int64,
+    column=np.int64,  # where its Hessian entries with later prices are stored
 )
-# The sums over the routes for which a node pays, and the range of its prices.
-ACCOUNT = record_type("price", "spent", "drift", "curvature", first=np.int64, end=np.int64)
+# A node's energy price and its v or μ, and where they are among the prices.
+ACCOUNT = record_type("energy", "other", first=np.int64, end=np.int64, other_index=np.int64)
+# A route's profit, as a term of the objective or of a constraint, and the range of its entries.
+TERM = record_type("bit_price", "reference", constraint=np.int64, first=np.int64, end=np.int64)
+# value ≤ 0, and the range of its entries.
+CONSTRAINT = record_type(
+    "value",
+    "drift",
+    "weight",  # by which `add_gradients` multiplies its gradient
+    "slack",
+    "multiplier",
+    "slack_step",
+    "multiplier_step",
+    "target",
+    first=np.int64,
+    end=np.int64,
+)
+# An entry of a gradient. The price after the last is ρ. A route's response knows it by its role.
+ENTRY = record_type("slope", "relative_slope", price=np.int64, role=np.int64)
 
 
 class SmoothDual(NamedTuple):
     prices: Array
     accounts: Array
     responses: Array
+    terms: Array
+    constraints: Array
+    """Those with dense gradients come first, and of them that of time-shared charging."""
+    entries: Array
+    dense_constraints: int
+    time_shared: bool
+    hubs: int
+    """The prices of the users, or else of the helpers, whoever are fewer. They come first."""
 
 
 def new_smooth_dual(nodes: int, routes: int) -> SmoothDual:
-    """With room for the most prices that there can be."""
-    prices = np.zeros(PRICES_PER_NODE * nodes, PRICE)
-    return SmoothDual(prices, np.zeros(nodes, ACCOUNT), np.zeros(routes, RESPONSE))
+    """With room for the most prices and constraints that there can be."""
+    size = PRICES_PER_NODE * nodes
+    return SmoothDual(
+        np.zeros(size, PRICE),
+        np.zeros(nodes, ACCOUNT),
+        np.zeros(routes, responses.RESPONSE),
+        np.zeros(routes, TERM),
+        np.zeros(routes + 2, CONSTRAINT),
+        np.zeros(2 * PRICES_PER_NODE * routes + size + nodes + 1, ENTRY),
+        0,
+        False,
+        0,
+    )
 
 
 @jitable
 def set_up(network: Network, room: SmoothDual) -> SmoothDual:
-    """Say whose each price is. A node that pays for nothing gets a dummy, which falls to 0."""
-    nodes, routes, prices, count = network.nodes, network.routes, room.prices, 0
-    for n in range(len(nodes)):
-        node, account = nodes[n], room.accounts[n]
-        saturates = laws.saturates(node, network.power * node["beam_gain"])
-        account["first"] = count
-        for position in range(2 if saturates and beam_weight(network, n) > 0 else 1):
-            own = prices[count]
-            own["node"], own["position"], own["is_surcharge"] = n, position, position > 0
-            count += 1
-        account["end"] = count
+    """List the prices and the constraints that this network has."""
+    routes, accounts, constraints, entries = (
+        network.routes,
+        room.accounts,
+        room.constraints,
+        room.entries,
+    )
+    size, hubs = _list_prices(network, room)
+    time_shared, count, used = False, 0, 0
+    for b in range(len(network.budgets)):
+        budget = network.budgets[b]
+        time_shared = time_shared or (budget["after_charging"] and budget["routes"] > 0)
+    if time_shared:
+        used = _list_entries(entries, used, 0, size + 1, NONE)
+        count = _list_constraint(constraints, count, 0, used)
+    if accounts[0]["other_index"] != NONE:
+        first = used
+        for user in range(network.users):
+            p = accounts[user]["other_index"]
+            used = _list_entries(entries, used, p, p + 1, NONE)
+            entries[used - 1]["slope"] = -network.nodes[user]["weight"]
+        count = _list_constraint(constraints, count, first, used)
+    dense = count
     for r in range(len(routes)):
-        reset_response(routes[r], room.responses[r], network.duration)
-    return SmoothDual(prices[:count], room.accounts, room.responses)
+        route, term = routes[r], room.terms[r]
+        responses.reset_response(route, room.responses[r], network.duration)
+        user, worker = accounts[route["user"]], accounts[route["worker"]]
+        term["first"] = term["end"] = used
+        term["constraint"], term["reference"] = NONE, user["other"]
+        if not route["max_bits"] > 0:
+            continue
+        bit, time = user["other_index"], worker["other_index"]
+        used = _list_entries(
+            entries, used, user["first"], user["end"] if route["link"] >= 0 else 0, responses.USER
+        )
+        used = _list_entries(entries, used, worker["first"], worker["end"], responses.WORKER)
+        used = term["end"] = _list_entries(entries, used, max(bit, 0), bit + 1, responses.BIT)
+        if route["link"] >= 0 and time != NONE:
+            used = _list_entries(entries, used, time, time + 1, NONE)
+            entries[used - 1]["slope"], term["constraint"] = -1.0, count
+            count = _list_constraint(constraints, count, term["first"], used)
+        elif route["link"] >= 0 and time_shared:
+            term["constraint"] = 0
+    prices = room.prices[:size]
+    return SmoothDual(
+        prices,
+        accounts,
+        room.responses,
+        room.terms,
+        constraints[:count],
+        entries,
+        dense,
+        time_shared,
+        hubs,
+    )
+
+
+@jitable
+def _list_prices(network: Network, room: SmoothDual) -> tuple[int, int]:
+    """Returns how many there are, and how many of them are the hubs'."""
+    nodes, users, size, hubs = network.nodes, network.users, 0, 0
+    start = users if 2 * users > len(nodes) else 0
+    for place in range(len(nodes)):
+        n = (start + place) % len(nodes)
+        node, account = nodes[n], room.accounts[n]
+        saturates = beam_weight(network, n) > 0 and laws.saturates(
+            node, network.power * node["beam_gain"]
+        )
+        shared = network.budgets[n]["routes"] > 1 and not network.routes[-1]["fixed_slots"]
+        account["first"], account["other_index"] = size, NONE
+        account["end"] = size + node["pays"] + saturates
+        is_needed = node["pays"], saturates, n < users and users > 1 and network.max_min, shared
+        for kind in range(4):
+            if is_needed[kind]:
+                own = room.prices[size]
+                own["node"], own["kind"], own["column"] = n, kind, size
+                account["other_index"] = size if kind >= BIT else NONE
+                size += 1
+        account["energy"], account["other"] = 0.0, default_bit_price(network, n)
+        hubs = size if (n >= users) == (start > 0) else hubs
+    return size, hubs
+
+
+@jitable
+def _list_entries(entries: Array, used: int, first: int, end: int, role: int) -> int:
+    for p in range(first, end):
+        entries[used]["price"], entries[used]["role"] = p, role
+        used += 1
+    return used
+
+
+@jitable
+def _list_constraint(constraints: Array, count: int, first: int, end: int) -> int:
+    constraints[count]["first"], constraints[count]["end"] = first, end
+    return count + 1
 
 
 @jitable
@@ -82,100 +207,217 @@ def beam_weight(network: Network, n: int) -> float:
 
 
 @jitable
-def evaluate(network: Network, dual: SmoothDual, barrier: float) -> float:
-    """Set the demands and the Hessian at the trial prices. Returns about the dual value less ρ."""
-    prices, accounts, responses = dual.prices, dual.accounts, dual.responses
-    nodes, routes, value = network.nodes, network.routes, 0.0
+def respond(network: Network, dual: SmoothDual, barrier: float) -> None:
+    """Find each route's response to the trial prices."""
+    prices, accounts, routes = dual.prices, dual.accounts, network.routes
     for p in range(len(prices)):
         own, account = prices[p], accounts[prices[p]["node"]]
-        account["price"] = own["trial"] + (account["price"] if own["is_surcharge"] else 0.0)
-        account["spent"] = account["drift"] = account["curvature"] = 0.0
-    for r in range(len(routes)):
-        route, found = routes[r], responses[r]
-        if not route["max_bits"] > 0:
-            continue
-        user, worker = accounts[route["user"]], accounts[route["worker"]]
-        if route["fixed_slots"]:
-            value += respond_in_fixed_slots(route, found, user["price"], worker["price"], barrier)
+        if own["kind"] >= BIT:
+            account["other"] = own["trial"]
         else:
-            value += respond_in_free_slots(route, found, user["price"], worker["price"], barrier)
-        user["spent"] += found["user_spent"]
-        user["drift"] += found["user_drift"]
-        user["curvature"] += found["user_curvature"]
-        worker["spent"] += found["worker_spent"]
-        worker["drift"] += found["worker_drift"]
-        worker["curvature"] += found["worker_curvature"]
-    for p in range(len(prices)):
-        own = prices[p]
-        node, account = nodes[own["node"]], accounts[own["node"]]
-        given = node["max_energy"] if network.fixed_beams else node["stored"]
-        supply = given / network.duration if node["pays"] else 1.0
-        value += own["trial"] * supply
-        per_price = 1 / account["price"]
-        own["share"] = share = own["trial"] * per_price
-        own["demand"] = account["spent"] * per_price - supply
-        own["drift"] = account["drift"] * per_price
-        for q in range(account["first"], p + 1):
-            own["hessian"][q - account["first"]] = share * prices[q]["share"] * account["curvature"]
-        if own["is_surcharge"]:
-            value += _add_harvester(node, prices[p - 1], own)
-    return value
+            account["energy"] = own["trial"] + (
+                account["energy"] if own["kind"] == SURCHARGE else 0.0
+            )
+    for r in range(len(routes)):
+        route, found = routes[r], dual.responses[r]
+        if route["max_bits"] > 0:
+            user, worker = accounts[route["user"]], accounts[route["worker"]]
+            dual.terms[r]["bit_price"], scale = user["other"], 1 / user["other"]
+            paid = scale * user["energy"], scale * worker["energy"], scale * barrier
+            if route["fixed_slots"]:
+                responses.respond_in_fixed_slots(route, found, *paid)
+            else:
+                responses.respond_in_free_slots(route, found, *paid)
 
 
 @jitable
-def _add_harvester(node: Record, base: Record, surcharge: Record) -> float:
-    """Add the derivatives of a saturating harvester's profit, and return that profit."""
+def evaluate(network: Network, dual: SmoothDual, barrier: float, power_price: float) -> float:
+    """Set the constraints and all the gradients from the responses. Returns about the objective."""
+    prices, constraints, entries = dual.prices, dual.constraints, dual.entries
+    value, charging, helping = 0.0, power_price, 0.0
+    for p in range(len(prices)):
+        own = prices[p]
+        node, account = network.nodes[own["node"]], dual.accounts[own["node"]]
+        own["per_total"] = 1 / (own["trial"] if own["kind"] >= BIT else account["energy"])
+        stored, harvested = 0.0, 0.0
+        if own["kind"] < BIT:
+            stored = node["stored"] / network.duration
+            if network.fixed_beams:
+                harvested = laws.harvest(node, network.power * node["beam_gain"])[0]
+            elif account["end"] > account["first"] + 1:
+                harvested = _harvester_slope(
+                    node, prices[account["first"]], prices[account["first"] + 1], own["kind"]
+                )
+        used = 1.0 if own["kind"] == TIME else 0.0
+        # All three are homogeneous in the prices, and so are the sums of price × slope.
+        value += own["trial"] * stored
+        charging += own["trial"] * harvested
+        helping += own["trial"] * used
+        own["demand"] = -stored - harvested - (0.0 if dual.time_shared else used)
+        if dual.time_shared:
+            entries[p]["slope"] = used - harvested
+    if dual.time_shared:
+        entries[len(prices)]["slope"] = -1.0
+    for c in range(len(constraints)):
+        constraints[c]["value"] = constraints[c]["drift"] = 0.0
+    for r in range(len(network.routes)):
+        term, found, c = dual.terms[r], dual.responses[r], dual.terms[r]["constraint"]
+        if term["first"] == term["end"]:
+            continue
+        profit = term["bit_price"] * found["profit"]
+        if c == NONE:
+            value += profit
+        else:
+            argument = found["log_argument"]
+            is_fixed = network.routes[r]["fixed_slots"]
+            logarithm = log(
+                argument if is_fixed else argument * term["reference"] / term["bit_price"]
+            )
+            constraints[c]["value"] += profit + barrier * logarithm
+            constraints[c]["drift"] += logarithm + 1
+        for e in range(term["first"], term["end"]):
+            entry, own = entries[e], prices[entries[e]["price"]]
+            entry["slope"] = term["bit_price"] * found["gradient"][entry["role"]] * own["per_total"]
+            if c == NONE:
+                own["demand"] -= entry["slope"]
+            elif c < dual.dense_constraints:
+                entries[entry["price"]]["slope"] += entry["slope"]
+        if c >= dual.dense_constraints:
+            constraints[c]["value"] -= prices[entries[term["end"]]["price"]]["trial"]
+    if dual.dense_constraints > dual.time_shared:
+        fairness = constraints[dual.dense_constraints - 1]
+        fairness["value"] = 1.0
+        for e in range(fairness["first"], fairness["end"]):
+            fairness["value"] += entries[e]["slope"] * prices[entries[e]["price"]]["trial"]
+    if not dual.time_shared:
+        return value + charging + helping
+    constraints[0]["value"] += helping - charging
+    return value + charging
+
+
+@jitable
+def _harvester_slope(node: Record, base: Record, surcharge: Record, kind: int) -> float:
+    """That of a saturating harvester's profit in one of its two prices. It sets the curvature too."""
     saturation, extra = node["saturation"], surcharge["trial"]
     if node["harvester"] == laws.CLIPPED:
-        surcharge["demand"] -= saturation
-        return saturation * extra
+        surcharge["curvature"] = 0.0
+        return saturation if kind == SURCHARGE else 0.0
     low, high = sqrt(base["trial"]), sqrt(base["trial"] + extra)
     rise = extra / (low + high)
-    surcharge["demand"] -= saturation * rise / high
-    base["demand"] += saturation * rise * rise / (low * high)
-    curvature = saturation * (extra / high) * (extra / high) * low / (2 * high)
-    base["hessian"][0] += curvature
-    surcharge["hessian"][0] -= curvature
-    surcharge["hessian"][1] += curvature
-    return saturation * rise * rise
+    surcharge["curvature"] = saturation * (extra / high) * (extra / high) * low / (2 * high)
+    return saturation * rise / high * (1.0 if kind == SURCHARGE else -rise / low)
 
 
 @jitable
-def add_couplings(network: Network, dual: SmoothDual, out: Array, offset: int) -> None:
-    """Add the Hessian's entry for a helper's price p and a user's price q to out[p, offset + q]."""
-    routes, prices, accounts = network.routes, dual.prices, dual.accounts
-    for r in range(len(routes)):
-        route, coupling = routes[r], dual.responses[r]["coupling"]
-        user, worker = accounts[route["user"]], accounts[route["worker"]]
-        for p in range(worker["first"], worker["end"] if route["link"] >= 0 else 0):
-            for q in range(user["first"], user["end"]):
-                out[p, offset + q] += prices[p]["share"] * coupling * prices[q]["share"]
+def time_share(dual: SmoothDual, r: int) -> float:
+    """The share of the block in which a route earns its profit."""
+    c = dual.terms[r]["constraint"]
+    return 1.0 if c == NONE else dual.constraints[c]["multiplier"]
 
 
 @jitable
-def add_hessian(network: Network, dual: SmoothDual, lower: Array) -> None:
-    """Add the whole Hessian to the lower triangle of a matrix."""
-    prices = dual.prices
+def add_hessian(dual: SmoothDual, out: Array, skipped: int) -> None:
+    """Add the Lagrangian's Hessian, and multiplier/slack × gradient·gradientᵀ for each constraint.
+
+    The entry for the prices p ≥ q goes to out[p, q's column]. The first `skipped` constraints are
+    left out. This also sets the prices' drifts.
+    """
+    prices, constraints, entries = dual.prices, dual.constraints, dual.entries
+    charging = max(1 - constraints[0]["multiplier"], 0.0) if dual.time_shared else 1.0
     for p in range(len(prices)):
         own = prices[p]
-        for position in range(own["position"] + 1):
-            lower[p, p - own["position"] + position] += own["hessian"][position]
-    add_couplings(network, dual, lower, 0)
+        own["drift"] = 0.0
+        if own["kind"] == SURCHARGE:
+            curvature, base = charging * own["curvature"], prices[p - 1]["column"]
+            out[p - 1, base] += curvature
+            out[p, base] -= curvature
+            out[p, own["column"]] += curvature
+    for r in range(len(dual.terms)):
+        term, found, share = dual.terms[r], dual.responses[r], time_share(dual, r)
+        for e in range(term["first"], term["end"]):
+            p, role = entries[e]["price"], entries[e]["role"]
+            prices[p]["drift"] -= share * found["drift"][role] * prices[p]["per_total"]
+            weight = share * term["bit_price"] * prices[p]["trial"] * prices[p]["per_total"]
+            for f in range(term["first"], e + 1):
+                q, part = entries[f]["price"], prices[entries[f]["price"]]
+                second = (
+                    found["hessian"][role, entries[f]["role"]] * part["trial"] * part["per_total"]
+                )
+                out[max(p, q), prices[min(p, q)]["column"]] += weight * second
+    for c in range(len(constraints)):
+        own = constraints[c]
+        for e in range(own["first"], own["end"]):
+            p = entries[e]["price"]
+            slope = entries[e]["slope"] * (prices[p]["trial"] if p < len(prices) else 1.0)
+            entries[e]["relative_slope"], weight = slope, slope * own["multiplier"] / own["slack"]
+            for f in range(own["first"], e + 1 if c >= skipped else 0):
+                q = min(p, entries[f]["price"])
+                column = prices[q]["column"] if q < len(prices) else q
+                out[max(p, entries[f]["price"]), column] += weight * entries[f]["relative_slope"]
 
 
 @jitable
-def read_prices(network: Network, dual: SmoothDual, energy: Array, received: Array) -> None:
-    """λ and ν, in bits for a joule."""
-    prices = dual.prices
+def add_gradients(dual: SmoothDual, vector: Array) -> None:
+    """Add each constraint's gradient times its weight."""
+    constraints, entries = dual.constraints, dual.entries
+    for c in range(len(constraints)):
+        for e in range(constraints[c]["first"], constraints[c]["end"]):
+            vector[entries[e]["price"]] += constraints[c]["weight"] * entries[e]["slope"]
+
+
+@jitable
+def constraint_slope(dual: SmoothDual, constraint: Record, power_step: float) -> float:
+    """Its derivative along the prices' steps."""
+    prices, entries, total = dual.prices, dual.entries, 0.0
+    for e in range(constraint["first"], constraint["end"]):
+        p = entries[e]["price"]
+        change = prices[p]["value"] * prices[p]["step"] if p < len(prices) else power_step
+        total += entries[e]["slope"] * change
+    return total
+
+
+@jitable
+def barrier_slope(dual: SmoothDual, barrier: float, power_step: float) -> float:
+    """That of the objective less τ·log of each price and slack, along the steps, at the trial."""
+    prices, slope = dual.prices, power_step
     for p in range(len(prices)):
         own = prices[p]
-        n, node = own["node"], network.nodes[own["node"]]
-        if own["is_surcharge"]:
-            received[n] = energy[n] * node["efficiency"]
-            energy[n] += own["value"]
+        slope -= own["value"] * own["step"] * (own["demand"] + barrier / own["trial"])
+    for c in range(len(dual.constraints)):
+        row = dual.constraints[c]
+        if not row["value"] < 0:
+            return math.inf
+        slope -= barrier * constraint_slope(dual, row, power_step) / row["value"]
+    return slope
+
+
+@jitable
+def raise_time_prices(dual: SmoothDual, margin: float) -> None:
+    """Put each μ at least this far above its routes' profits. `evaluate` must run before and after."""
+    prices, constraints, accounts = dual.prices, dual.constraints, dual.accounts
+    for c in range(dual.dense_constraints, len(constraints)):
+        own = prices[dual.entries[constraints[c]["end"] - 1]["price"]]
+        profit = constraints[c]["value"] + accounts[own["node"]]["other"]
+        own["value"] = own["trial"] = max(own["trial"], profit + margin)
+    for p in range(len(prices)):
+        if prices[p]["kind"] == TIME:
+            accounts[prices[p]["node"]]["other"] = prices[p]["trial"]
+
+
+@jitable
+def read_prices(
+    network: Network, dual: SmoothDual, energy: Array, received: Array, bit: Array
+) -> None:
+    """λ and ν, in bits for a joule, and v."""
+    for n in range(len(network.nodes)):
+        node, account = network.nodes[n], dual.accounts[n]
+        energy[n] = account["energy"]
+        if account["end"] > account["first"] + 1:
+            received[n] = dual.prices[account["first"]]["trial"] * node["efficiency"]
         else:
-            energy[n] = own["value"] if node["pays"] else 0.0
             received[n] = laws.linear_received_price(node, energy[n])
+        if n < network.users:
+            bit[n] = account["other"]
 
 
 @jitable

@@ -1,7 +1,7 @@
 """Prove what can be proved of an outside solver's answer, improving its prices where needed.
 
 Only the prices are improved: the allocation stays the solver's. Newton's method minimises the
-smooth dual function, with its λmax term smoothed by a barrier of the same weight τ. That sum is
+smooth dual function, with barriers of the same weight τ for λmax and the constraints. That sum is
 convex, so the prices converge for each τ, which is then lowered. All this is for a batch of one.
 """
 
@@ -14,10 +14,11 @@ from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics import _laws as laws
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.proof import _smooth_dual as smooth
+from wpmec_pyomo.proof._bound import default_bit_price
 from wpmec_pyomo.proof._evaluation import certified, repair_and_certify
 from wpmec_pyomo.proof._results import Results
 
-_MAX_STEPS = 120
+_MAX_STEPS = 200
 
 
 def proved(batch: Batch, answer: Results, tolerance: float, *, top_up: bool = True) -> Results:
@@ -35,36 +36,40 @@ def with_usable_prices(batch: Batch, answer: Results) -> Results:
     """Prices that prove a finite bound: a rough estimate stands in for any that cannot."""
     network = batch.network
     nodes, routes, most = network.nodes, network.routes, network.nodes["max_energy"]
-    value = routes["weight"] * routes["max_bits"]
-    own, served = (np.bincount(routes[key], value, len(nodes)) for key in ("worker", "user"))
-    value = np.where(own > 0, own, served)
+    weights = nodes["weight"][: batch.users]
     with np.errstate(all="ignore"):
-        estimate, energy = np.where(value > 0, value / (3 * most), 0.0), answer.energy_prices[0]
+        bit = np.array([default_bit_price(network, user) for user in range(batch.users)])
+        given = np.abs(answer.bit_prices[0])
+        if network.max_min and 0 < given @ weights < np.inf:
+            bit = np.maximum(given / (given @ weights), 1e-16 * bit)
+        value = routes["weight"] * bit[routes["user"]] * routes["max_bits"]
+        own, served = (np.bincount(routes[key], value, len(nodes)) for key in ("worker", "user"))
+        estimate = np.where(nodes["pays"], np.where(own > 0, own, served) / (3 * most), 0.0)
         # No optimal price is worth more than all the bits, so a larger one is a solver's noise.
-        sound = np.abs(energy) * most <= 10 * value.sum()
-        energy = np.where(sound, np.maximum(energy, 1e-16 * estimate), estimate) * (value > 0)
+        sound = np.abs(energy := answer.energy_prices[0]) * most <= 10 * value.sum()
+        energy = np.where(sound & nodes["pays"], np.maximum(energy, 1e-16 * estimate), estimate)
         received = np.full(len(nodes), np.nan)
         for n in np.flatnonzero(nodes["harvester"] != laws.LINEAR):
             if laws.saturates(nodes[n], network.power * nodes[n]["beam_gain"]):
                 ceiling = laws.linear_received_price(nodes[n], energy[n])
                 received[n] = np.fmin(abs(answer.received_prices[0, n]), ceiling)
-    return answer.with_prices(energy, received)
+    return answer.with_prices(energy, received, bit)
 
 
 def tightened(batch: Batch, results: Results, tolerance: float) -> Results:
     """The same allocation, with a lower bound if its gap is too wide."""
-    if results.gap[0] <= tolerance or results.total_bits[0] == 0:
+    if results.gap[0] <= tolerance or results.objective[0] == 0:
         return results
     with np.errstate(all="ignore"):
-        function, rate = _BarrierFunction(batch), results.total_bits[0] / batch.network.duration
-        terms = 3 * len(function.prices)
+        function, rate = _BarrierFunction(batch), results.objective[0] / batch.network.duration
+        terms = 3 * len(function.prices) + len(function.dual.constraints)
         barrier = min(results.gap[0], 1e-2) * rate / terms
-        function.start_at(results, barrier)
+        function.start_at(results, barrier, rate)
         for _ in range(_MAX_STEPS):
             decrement = function.newton_step(barrier)
             if decrement > barrier:
                 continue
-            found = certified(batch, results.with_prices(*function.energy_prices()))
+            found = certified(batch, results.with_prices(*function.read_prices()))
             results = found if found.upper_bound[0] < results.upper_bound[0] else results
             # Past this, the gap that remains is the allocation's own.
             converged = barrier * terms < max(tolerance, results.gap[0]) * rate / 30
@@ -75,70 +80,105 @@ def tightened(batch: Batch, results: Results, tolerance: float) -> Results:
 
 
 class _BarrierFunction:
+    """As a function of the prices alone, with ρ at its best."""
+
     def __init__(self, batch: Batch) -> None:
         network = self.network = batch.network
         self.dual = smooth.set_up(network, smooth.new_smooth_dual(batch.nodes, batch.routes))
         prices = self.prices = self.dual.prices
         weights = np.array([smooth.beam_weight(network, n) for n in prices["node"]])
         channels = (batch.channels @ batch.basis.conj())[0, prices["node"]]
-        self.directions = channels * np.where(prices["is_surcharge"], 0.0, weights)[:, None]
+        self.directions = (
+            channels * np.where(prices["kind"] == smooth.ENERGY, weights, 0.0)[:, None]
+        )
 
-    def start_at(self, results: Results, barrier: float) -> None:
+    def start_at(self, results: Results, barrier: float, rate: float) -> None:
         prices, nodes = self.prices, self.network.nodes[self.prices["node"]]
         values = results.energy_prices[0, prices["node"]]
-        for p in np.flatnonzero(prices["is_surcharge"]):
+        for p in np.flatnonzero(prices["kind"] == smooth.SURCHARGE):
             base = results.received_prices[0, prices[p]["node"]] / nodes[p]["efficiency"]
             values[p - 1], values[p] = base, values[p] - base
-        watts = nodes["max_energy"] / self.network.duration
-        watts = np.maximum(watts, squared_modulus(self.directions).sum(axis=1))
-        prices["value"] = np.fmax(values, barrier / np.where(watts > 0, watts, 1.0))
+        # Each price is at least τ over about the most of its good that there is in a second.
+        goods = np.maximum(
+            nodes["max_energy"] / self.network.duration,
+            squared_modulus(self.directions).sum(axis=1),
+        )
+        is_bit, is_time = prices["kind"] == smooth.BIT, prices["kind"] == smooth.TIME
+        values[is_bit] = results.bit_prices[0, prices["node"][is_bit]] * (1 + barrier / rate)
+        values[is_time], goods[is_time], goods[is_bit] = 0.0, 1.0, rate * nodes["weight"][is_bit]
+        prices["value"] = np.fmax(values, barrier / goods)
 
-    def energy_prices(self) -> tuple[Array, Array]:
-        """λ and ν."""
+    def read_prices(self) -> tuple[Array, Array, Array]:
+        """λ, ν and v."""
         energy, received = np.zeros((2, len(self.network.nodes)))
-        smooth.read_prices(self.network, self.dual, energy, received)
-        return energy, received
+        smooth.read_prices(
+            self.network, self.dual, energy, received, bit := np.zeros(self.network.users)
+        )
+        return energy, received, bit
 
     def newton_step(self, barrier: float) -> float:
         """Take a step, and return Newton's decrement before it, or NaN if there is no step."""
-        values = self.prices["value"].copy()
+        prices = self.prices
         try:
-            gradient, hessian = self.derivatives(values, barrier)
-            step = -np.linalg.solve(hessian, gradient)
+            if not self.move(0.0, barrier):  # The routes' profits change with τ.
+                smooth.raise_time_prices(self.dual, barrier)
+                self.move(0.0, barrier)
+            gradient = self.gradient(barrier)
+            prices["step"] = step = -np.linalg.solve(self.hessian(barrier), np.append(gradient, 0))[
+                :-1
+            ]
             decrement, longest = float(-gradient @ step), 0.95 / max(-step.min(), 0.95)
             bracket = (0.0, longest, longest)
             for trial in count():
-                change = 1 + bracket[1] * step
-                slope = self.derivatives(values * change, barrier)[0] @ (step / change)
-                done, bracket = smooth.line_search(trial, slope.item(), decrement, barrier, bracket)
+                slope = np.inf
+                if self.move(bracket[1], barrier):
+                    slope = float(self.gradient(barrier) @ (step / (1 + bracket[1] * step)))
+                done, bracket = smooth.line_search(trial, slope, decrement, barrier, bracket)
                 if done:
                     break
         except np.linalg.LinAlgError:
             return np.nan
-        self.prices["value"] = values * change
-        return decrement
+        prices["value"] = prices["trial"]
+        return decrement if slope < np.inf else np.nan
 
-    def derivatives(self, values: Array, barrier: float) -> tuple[Array, Array]:
-        """The gradient and the Hessian, for relative changes of the prices."""
-        self.prices["trial"], lower = values, barrier * np.eye(len(values))
-        smooth.evaluate(self.network, self.dual, barrier)
-        smooth.add_hessian(self.network, self.dual, lower)
-        hessian = lower + np.tril(lower, -1).T
-
-        weighted = self.directions.T * np.sqrt(values)
+    def move(self, length: float, barrier: float) -> bool:
+        """Evaluate at a step of this length. Returns whether that point is strictly feasible."""
+        prices, constraints = self.prices, self.dual.constraints
+        prices["trial"] = prices["value"] * (1 + length * prices["step"])
+        smooth.respond(self.network, self.dual, barrier)
+        smooth.evaluate(self.network, self.dual, barrier, 0.0)
+        weighted = self.directions.T * np.sqrt(prices["trial"])
         eigenvalues, vectors = np.linalg.eigh(gram(weighted))
-        inverse, rotated = 1 / _slack(eigenvalues, barrier), vectors.conj().T @ weighted
-        products = (rotated.conj().T * inverse) @ rotated
-        coupling = inverse**2 @ squared_modulus(rotated)
-        hessian += barrier * (
-            squared_modulus(products) - np.outer(coupling, coupling) / (inverse @ inverse)
+        # Under time-shared charging, ρ must lie above one more number.
+        extra = constraints["value"][: int(self.dual.time_shared)]
+        slack = _slack(np.append(extra, eigenvalues), barrier)
+        extra[:], self.inverse = -slack[: len(extra)], 1 / slack[len(extra) :]
+        self.rotated = vectors.conj().T @ weighted
+        constraints["slack"] = -constraints["value"]
+        constraints["weight"] = constraints["multiplier"] = barrier / constraints["slack"]
+        return bool((constraints["slack"] > 0).all())
+
+    def gradient(self, barrier: float) -> Array:
+        """For relative changes of the prices."""
+        smooth.add_gradients(self.dual, slopes := np.append(-self.prices["demand"], 0.0))
+        received = self.inverse @ squared_modulus(self.rotated)
+        return self.prices["trial"] * slopes[:-1] + barrier * (received - 1)
+
+    def hessian(self, barrier: float) -> Array:
+        """Likewise, with ρ last."""
+        size, rotated, inverse = len(self.prices), self.rotated, self.inverse
+        smooth.add_hessian(self.dual, lower := np.zeros((size + 1, size + 1)), 0)
+        products = squared_modulus((rotated.conj().T * inverse) @ rotated)
+        lower[:size, :size] += barrier * (np.tril(products) + np.eye(size))
+        lower[size] += barrier * np.append(
+            -(inverse**2) @ squared_modulus(rotated), inverse @ inverse
         )
-        return barrier * (products.diagonal().real - 1) - values * self.prices["demand"], hessian
+        return lower + np.tril(lower, -1).T
 
 
 def _slack(eigenvalues: Array, barrier: float) -> Array:
     """ρ less each eigenvalue, at the ρ that minimises ρ − τ·log det(ρI − A)."""
-    slack = eigenvalues[-1] - eigenvalues + barrier
+    slack = eigenvalues.max() - eigenvalues + barrier
     for _ in range(8):  # Newton's method on the harmonic mean, which is concave in ρ
         total = (1 / slack).sum()
         slack = slack + (barrier * total - 1) * total / (slack**-2).sum()

@@ -108,7 +108,13 @@ def changed_bound(
         supply = _supply_under_free_beams(batch, structure, weights, energy, multipliers.reception)
     time_prices = np.zeros(len(network.budgets))
     value = dual_function(
-        network, supply.prices, supply.harvester_prices, spending, supply.beam_profit, time_prices
+        network,
+        supply.prices,
+        supply.harvester_prices,
+        np.ones(network.users),
+        spending,
+        supply.beam_profit,
+        time_prices,
     )
     parts = [value, weights.constant, *supply.constants, *route_constants]
     bound = sum(parts) + _ROUNDING * sum(map(abs, parts))
@@ -136,7 +142,7 @@ def _changed_network(
 
 def _best_discount(route: Record, seconds: float, spending: Array, largest_weight: float) -> float:
     def earnings(discount: float) -> float:
-        profit = route_profit(route, spending, route["weight"] - discount)
+        profit = route_profit(route, spending, route["weight"] - discount, 0.0)
         found = seconds * profit + discount * route["max_bits"]
         return math.inf if math.isnan(found) else found
 
