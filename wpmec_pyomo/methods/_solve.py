@@ -16,12 +16,12 @@ from wpmec_pyomo._progress import Progress
 from wpmec_pyomo.methods._table import make_settings, require_able, solve_batch
 from wpmec_pyomo.numerics._hermitian import gram
 from wpmec_pyomo.numerics._jit import Array
-from wpmec_pyomo.physics._allocation import numeric_array
+from wpmec_pyomo.physics._allocation import numeric_array, read_routes
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import JOINT
 from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Solution, failure, solutions
+from wpmec_pyomo.results._solution import Solution, amended, failure, solutions
 from wpmec_pyomo.results._status import statuses
 from wpmec_pyomo.scenario._errors import (
     LARGEST_MAGNITUDE,
@@ -33,7 +33,7 @@ from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 from wpmec_pyomo.scenario._values import read_threads
 
 _QUIET_SECONDS = 3.0
-_NOT_GIVEN = partial(np.empty, 0)
+NOT_GIVEN = partial(np.empty, 0)
 
 
 def solve(
@@ -48,8 +48,9 @@ def solve(
     solver_options: Mapping[str, Any] | None = None,
     ipopt: str | os.PathLike[str] | None = None,
     tee: bool = False,
+    routes: ArrayLike | None = None,
 ) -> Solution:
-    """Find the allocation with the most bits, and prove it optimal.
+    """Find the allocation with the most bits, by the scenario's objective, and prove it optimal.
 
     Parameters
     ----------
@@ -60,19 +61,23 @@ def solve(
     solver : str, optional
         "scs" or "clarabel" for "conic" and "split"; "ipopt" or any Pyomo NLP solver for "nlp".
     scheme : str, default "joint"
-        The joint design, or a benchmark such as "equal-time" or "isotropic+offload-only".
+        The joint design, or a benchmark such as "equal-time" or "isotropic+offload-only". With
+        "binary", each user puts its bits on one route. With "paired", each helper serves one user.
     tolerance : float, default 1e-6
         The relative gap to prove.
     time_limit : float, optional
         Seconds for all of the method's attempts. Compiling does not count.
     max_iterations : int, optional
-        Iterations for all of the method's attempts.
+        Iterations for all of the method's attempts. Under "binary" or "paired", an iteration is
+        one convex solve of the search, and the default is 20,000.
     solver_options : mapping, optional
         Options for the solver, under its own names.
     ipopt : str or path, optional
         Which Ipopt to run: "embedded", "executable", or a path.
     tee : bool, default False
         Whether to show the solver's log.
+    routes : array_like of bool, optional
+        The routes that may carry bits, in the shape of `Solution.bits`. By default all may.
 
     Returns
     -------
@@ -99,10 +104,14 @@ def solve(
         tee=tee,
         keep_history=True,
     )
-    require_able(settings, scenario)
+    require_able(settings, scenario, routes)
+    mask = read_routes(routes, scenario)
     with solving(settings):
-        results = solve_batch(Batch.of(scenario, scheme=settings.scheme), settings)
-    return solutions([scenario], results, settings)[0]
+        results = solve_batch(
+            Batch.of(scenario, scheme=settings.scheme).with_routes(mask), settings
+        )
+    (solution,) = solutions([scenario], results, settings)
+    return solution if mask is None else amended(solution, routes=mask)
 
 
 def solving(settings: Settings) -> Progress:
@@ -183,11 +192,16 @@ class ArraySolution:
 
     Attributes
     ----------
-    status, iterations, total_bits, upper_bound, gap, power_price : ndarray, shape (draws,)
-    bits, energy_prices, received_prices : ndarray, shape (draws, K+1)
-    harvested_energy, spent_energy : ndarray, shape (draws, K+1)
+    status, iterations, total_bits, objective, upper_bound, gap : ndarray, shape (draws,)
+    power_price, charging_time : ndarray, shape (draws,)
+    bits : ndarray, shape (draws, K+1), or (draws, U, K+1) for a scenario with `users`
+    slots : ndarray, shape (draws, K, 3), or (draws, U, K, 3)
+    routes : ndarray or None
+        The masks that were given, in the shape of `bits`.
+    energy_prices, received_prices : ndarray, shape (draws, U+K)
+    harvested_energy, spent_energy : ndarray, shape (draws, U+K)
         Joules.
-    slots : ndarray, shape (draws, K, 3)
+    bits_per_user, bit_prices : ndarray, shape (draws, U)
     time_prices : ndarray, shape (draws, K)
     factor : ndarray, shape (draws, N, r)
         V with Q = V Vᴴ.
@@ -204,9 +218,14 @@ class ArraySolution:
     energy_prices: Array
     time_prices: Array
     power_price: Array
-    received_prices: Array = field(default_factory=_NOT_GIVEN)
-    harvested_energy: Array = field(default_factory=_NOT_GIVEN)
-    spent_energy: Array = field(default_factory=_NOT_GIVEN)
+    received_prices: Array = field(default_factory=NOT_GIVEN)
+    harvested_energy: Array = field(default_factory=NOT_GIVEN)
+    spent_energy: Array = field(default_factory=NOT_GIVEN)
+    objective: Array = field(default_factory=NOT_GIVEN)
+    charging_time: Array = field(default_factory=NOT_GIVEN)
+    bits_per_user: Array = field(default_factory=NOT_GIVEN)
+    bit_prices: Array = field(default_factory=NOT_GIVEN)
+    routes: Array | None = None
 
     @property
     def covariance(self) -> Array:
@@ -228,6 +247,7 @@ def solve_arrays(
     tolerance: float = DEFAULT_TOLERANCE,
     *,
     threads: int = 1,
+    routes: ArrayLike | None = None,
 ) -> ArraySolution:
     """Solve many channel draws by the method "dual", with arrays in and arrays out.
 
@@ -235,14 +255,17 @@ def solve_arrays(
     ----------
     scenario : Scenario
         It gives everything but the channels.
-    energy_channels : array_like, shape (draws, K+1, N)
-        Complex amplitudes.
-    link_gains : array_like, shape (draws, K) or (K,)
-        Power gains, for each draw or for all.
+    energy_channels : array_like, shape (draws, U+K, N)
+        Complex amplitudes. Those of a mains-powered helper are ignored.
+    link_gains : array_like, shape (draws, K), or (draws, U, K) for a scenario with `users`
+        Power gains. Without the first axis, they serve all the draws.
     scheme, tolerance
         As for `solve`.
     threads : int, default 1
         How many threads to use. They change no digit.
+    routes : array_like of bool, optional
+        The routes that may carry bits, in the shape of the bits: a mask for each draw, or one for
+        all.
 
     Returns
     -------
@@ -255,21 +278,33 @@ def solve_arrays(
     ScenarioError
         If a shape does not fit the scenario, or another argument is invalid.
     """
-    settings = Settings("dual", scheme=scheme, tolerance=tolerance)
-    batch, bad = batch_of_draws(scenario, energy_channels, link_gains, scheme)
+    settings = Settings("dual", scheme=scheme, tolerance=tolerance, keep_tree=False)
+    batch, bad = batch_of_draws(scenario, energy_channels, link_gains, scheme, routes)
     found = solve_batch(batch, settings, read_threads(threads))
-    for column in found[:-1] if bad.any() else ():
-        column[bad] = np.nan if column.dtype.kind in "fc" else 0
-    columns = found._asdict() | {
+    for column in found if bad.any() else ():
+        if column is not None and column.dtype != object:
+            column[bad] = np.nan if column.dtype.kind in "fc" else 0
+    shape = (len(batch), *batch.user_axis, batch.helpers + 1)
+    given = batch.given_routes
+    columns: dict[str, Any] = found._asdict() | {
         "status": statuses(found, settings.tolerance),
-        "slots": np.ascontiguousarray(found.slots[:, 1:]),
-        "time_prices": np.ascontiguousarray(found.time_prices[:, 1:]),
+        "bits": found.bits.reshape(shape),
+        "bits_per_user": found.bits.reshape(len(batch), batch.users, shape[-1]).sum(axis=2),
+        "slots": np.ascontiguousarray(found.slots.reshape(*shape, 3)[..., 1:, :]),
+        "time_prices": np.ascontiguousarray(found.time_prices[:, batch.users :]),
+        "routes": None
+        if given is None
+        else np.broadcast_to(given.reshape(len(given), *shape[1:]), shape),
     }
     return ArraySolution(**{name: columns[name] for name in ArraySolution.__dataclass_fields__})
 
 
 def batch_of_draws(
-    scenario: Scenario, energy_channels: object, link_gains: object, scheme: str
+    scenario: Scenario,
+    energy_channels: object,
+    link_gains: object,
+    scheme: str,
+    routes: object = None,
 ) -> tuple[Batch, Array]:
     """A user's arrays as a batch, and which draws are out of range. Those get zero channels."""
     require_scenario(scenario)
@@ -280,14 +315,16 @@ def batch_of_draws(
                 f"has shape {channels.shape}, but the scenario needs (draws, {needed[0]}, "
                 f"{needed[1]}): a row for each node and a column for each antenna"
             )
-    gains = for_each_draw("link_gains", link_gains, float, (len(channels), scenario.helpers))
+    gains = for_each_draw(
+        "link_gains", link_gains, float, (len(channels), *scenario.link_gains.shape)
+    )
     batch = Batch.of(scenario, scheme=scheme).with_channels(channels, gains)
     bad = ~(_in_range(np.abs(batch.channels).max(axis=2)) & _in_range(batch.link_gains))
     if bad.any():
         channels, gains = batch.channels.copy(), batch.link_gains.copy()
         channels[bad], gains[bad] = 0, 0
         batch = batch.with_channels(channels, gains)
-    return batch, bad
+    return batch.with_routes(read_routes(routes, scenario, len(batch))), bad
 
 
 def _in_range(sizes: Array) -> Array:

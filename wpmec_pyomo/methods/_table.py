@@ -7,12 +7,15 @@ from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any, NamedTuple, TypeVar
 
-from wpmec_pyomo.dual._lagrangian import beyond_the_paper
+from wpmec_pyomo.dual._lagrangian import beyond_the_paper, only_the_paper
+from wpmec_pyomo.methods._search import DRAWS_AT_ONCE, BranchAndBound
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.proof._results import Results
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.scenario._errors import (
     MAX_HELPERS,
+    MAX_ROUTES,
+    MAX_USERS,
     ScenarioError,
     TooLargeError,
     require_choice,
@@ -26,26 +29,27 @@ _CONE_SOLVERS = ("scs", "clarabel")
 
 class Method(NamedTuple):
     module: str
-    """Imported when first used. Its `solve(batch, settings)` returns `Results`.
+    """Imported when first used. Its `solve(batch, settings)` takes any convex scheme.
 
     It is given one draw at a time, unless it has a `prepare(batch)` that returns a larger number.
     """
     solvers: tuple[str, ...]
     """The first is the default."""
     max_helpers: int
+    max_routes: int
     max_rank: int
-    """The most rows of Q in the span of the channels, which is min(N, K+1)."""
+    """The most rows of Q in the span of the channels, which is min(N, U+K)."""
     options: tuple[str, ...] = ()
     only_the_paper: bool = False
 
 
 _PASSED_ON = ("solver_options", "tee")
 METHODS = {
-    "dual": Method("dual._fast", (), MAX_HELPERS, MAX_HELPERS + 1),
-    "ellipsoid": Method("dual._ellipsoid", (), 32, 33, only_the_paper=True),
-    "conic": Method("primal.methods._direct", _CONE_SOLVERS, 300, 40, _PASSED_ON),
-    "nlp": Method("primal.methods._direct", ("ipopt",), 300, 40, (*_PASSED_ON, "ipopt")),
-    "split": Method("primal.methods._split", _CONE_SOLVERS, 100, 32, (*_PASSED_ON, "ipopt")),
+    "dual": Method("dual._fast", (), MAX_HELPERS, MAX_ROUTES, MAX_USERS + MAX_HELPERS),
+    "ellipsoid": Method("dual._ellipsoid", (), 32, 33, 33, only_the_paper=True),
+    "conic": Method("primal.methods._direct", _CONE_SOLVERS, 300, 2000, 40, _PASSED_ON),
+    "nlp": Method("primal.methods._direct", ("ipopt",), 300, 2000, 40, (*_PASSED_ON, "ipopt")),
+    "split": Method("primal.methods._split", _CONE_SOLVERS, 100, 400, 32, (*_PASSED_ON, "ipopt")),
 }
 _PAIRINGS = (
     "The pairings that work: dual and ellipsoid take no solver; conic and split take scs or "
@@ -89,18 +93,23 @@ def refusal(method: str, scenario: Scenario, scheme: str) -> str | None:
     return cause and f"the method {method} {cause}"
 
 
-def require_able(settings: Settings, scenario: Scenario) -> None:
+def require_able(settings: Settings, scenario: Scenario, routes: object = None) -> None:
+    if routes is not None and METHODS[settings.method].only_the_paper:
+        raise ScenarioError(f"the method {settings.method} {only_the_paper(['routes'])}")
     if cause := refusal(settings.method, scenario, settings.scheme):
         raise ScenarioError(cause)
-    require_size(settings.method, scenario.helpers, scenario.antennas)
+    require_size(settings.method, scenario.helpers, scenario.antennas, scenario.users or 1)
 
 
-def require_size(method: str, helpers: int, antennas: int) -> None:
-    chosen, rank = METHODS[method], min(antennas, helpers + 1)
+def require_size(method: str, helpers: int, antennas: int, users: int = 1) -> None:
+    chosen, rank = METHODS[method], min(antennas, helpers + users)
     if helpers > chosen.max_helpers:
         excess = f"at most {chosen.max_helpers} helpers, not {helpers}"
+    elif users * (helpers + 1) > chosen.max_routes:
+        excess = f"users × (helpers + 1) up to {chosen.max_routes:,}, not {users * (helpers + 1):,}"
     elif rank > chosen.max_rank:
-        excess = f"min(antennas, helpers + 1) up to {chosen.max_rank}, not {rank}"
+        nodes = "helpers + 1" if users == 1 else "users + helpers"
+        excess = f"min(antennas, {nodes}) up to {chosen.max_rank}, not {rank}"
     else:
         return
     raise TooLargeError(f"the method {method} takes {excess}; use the method dual")
@@ -109,12 +118,19 @@ def require_size(method: str, helpers: int, antennas: int) -> None:
 def solve_batch(batch: Batch, settings: Settings, threads: int = 1) -> Results:
     """Solve each draw under the batch's scheme. No answer depends on the other draws."""
     module = _module(settings.method)
-    length = module.prepare(batch) if hasattr(module, "prepare") else 1
+    if batch.scheme.exclusive:
+        solve, length = _search, DRAWS_AT_ONCE if hasattr(module, "prepare") else 1
+    else:
+        solve, length = module.solve, module.prepare(batch) if hasattr(module, "prepare") else 1
     if len(batch) <= length and threads == 1:
-        return module.solve(batch, settings)
+        return solve(batch, settings)
     parts = split_evenly(len(batch), length, threads)
-    solved = in_threads(lambda rows: module.solve(batch.take(rows), settings), parts, threads)
+    solved = in_threads(lambda rows: solve(batch.take(rows), settings), parts, threads)
     return Results.joined(len(batch), zip(parts, solved, strict=True))
+
+
+def _search(batch: Batch, settings: Settings) -> Results:
+    return BranchAndBound(batch, settings, solve_batch).run()
 
 
 @cache

@@ -15,7 +15,6 @@ class Accounts:
 
     def __init__(self, network: Network, bits: Array, slots: Array) -> None:
         self.nodes, self.stages = network.nodes, network.routes["stages"]
-        self.duration = network.duration
         self.joules, self.active_seconds, self.rates, self.radiated = np.zeros((4, *slots.shape))
         """The last two are bits a second and watts on the air, while the stage is on."""
         with np.errstate(all="ignore"):
@@ -28,9 +27,12 @@ class Accounts:
 
     def paid_by_each_node(self, table: Array, stages: list[int]) -> Array:
         payers = self.stages["payer"][:, stages].ravel()
-        return np.bincount(payers, table[:, stages].ravel(), len(self.nodes))
+        paid = np.bincount(payers, table[:, stages].ravel(), len(self.nodes))
+        return np.where(self.nodes["mains_powered"], 0.0, paid)
 
-    def binding_limits(self, harvested: Array, spent: Array) -> list[tuple[str, ...]]:
+    def binding_limits(
+        self, harvested: Array, spent: Array, charging: float
+    ) -> list[tuple[str, ...]]:
         """For each node, the keys of the limits that it runs into."""
         found: list[set[str]] = [set() for _ in self.nodes]
         capped = (self.rates > 0) & (self.rates >= _AT_A_CAP * self.stages["max_rate"])
@@ -44,6 +46,6 @@ class Accounts:
                 keys.add("stored_energy")
             # Saturation binds where a watt more of it would add more than a watt more of ζx.
             share = _AT_A_CAP if node["harvester"] == laws.CLIPPED else 0.5
-            if joules >= share * self.duration * node["saturation"]:
+            if joules >= share * charging * node["saturation"]:
                 keys |= {"saturation_power"} if node["harvester"] != laws.LINEAR else set()
         return [tuple(sorted(keys)) for keys in found]

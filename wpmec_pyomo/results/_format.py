@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wpmec_pyomo.numerics._jit import Array
-from wpmec_pyomo.physics._allocation import Allocation, finite_array, require_fit
+from wpmec_pyomo.physics._allocation import Allocation, finite_array, read_routes, require_fit
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import PAPER_SCHEMES, scheme_named
 from wpmec_pyomo.proof._certificate import certificate_of, certify_allocation
@@ -22,12 +22,12 @@ from wpmec_pyomo.results._status import (
     ModelCertificate,
 )
 from wpmec_pyomo.scenario._errors import Mistakes, ScenarioError, located, require_choice
-from wpmec_pyomo.scenario._keys import check_format_version
-from wpmec_pyomo.scenario._scenario import Scenario, complex_to_pairs, non_default_keys
+from wpmec_pyomo.scenario._keys import TIME_SHARED, check_format_version
+from wpmec_pyomo.scenario._scenario import Scenario, complex_to_pairs, format_version, limit_keys
 from wpmec_pyomo.scenario._values import read_real
 from wpmec_pyomo.scenario._version import package_version
 
-RESULT_VERSION = 2
+RESULT_VERSION = 3
 _MODEL_PROOF = ("objective", "bound", "gap", "violation")
 _PRICES = ("energy_prices", "received_prices", "time_prices", "power_price")
 _PLAIN = (
@@ -38,6 +38,7 @@ _PLAIN = (
     "solver_bits", "iterations", "timings", "model_size", "history", "received_prices",
     "airtimes", "circuit_energy", "solver_violation",
 )  # fmt: skip
+_SINCE_FORMAT_3 = ("objective", "charging_time", "bits_per_user", "bit_prices", "routes")
 
 
 def result_to_dict(solution: Any) -> dict[str, Any]:
@@ -48,17 +49,33 @@ def result_to_dict(solution: Any) -> dict[str, Any]:
 def plain_fields(solution: Any) -> dict[str, Any]:
     fields = {key: getattr(solution, key) for key in _PLAIN}
     extras: dict[str, Any] = {}
-    if non_default_keys(solution.scenario):
+    if limit_keys(solution.scenario):
         extras["binding_limits"] = [list(keys) for keys in solution.binding_limits]
+    is_network = needs_format_3(solution.scenario, solution.scheme, solution.routes)
+    if is_network:
+        extras |= {key: getattr(solution, key) for key in _SINCE_FORMAT_3}
+        extras["search"] = solution.search and dict(vars(solution.search))
     if solution._marginal_values is not None:
-        proof = {key: getattr(solution._results, key)[0] for key in _PRICES}
-        extras["proof_prices"] = proof | {"time_prices": proof["time_prices"][1:]}
+        proof = {
+            key: getattr(solution._results, key)[0]
+            for key in _PRICES + ("bit_prices",) * is_network
+        }
+        extras["proof_prices"] = proof | {
+            "time_prices": proof["time_prices"][solution.scenario.users or 1 :]
+        }
     if (model := solution.model_certificate) is not None:
         extras["model_certificate"] = {key: getattr(model, key) for key in _MODEL_PROOF}
     # The oldest format that holds the result, so that older releases still read it.
-    version = 2 if extras or solution.scheme not in PAPER_SCHEMES else 1
+    version = 3 if is_network else 2 if extras or solution.scheme not in PAPER_SCHEMES else 1
     versions = {"format_version": version, "package_version": package_version()}
     return versions | strict_json(fields | extras)
+
+
+def needs_format_3(scenario: Scenario, scheme: str, routes: object = None) -> bool:
+    """Whether a result uses anything that came with several users, and so stores those fields."""
+    return (
+        format_version(scenario) >= 3 or bool(scheme_named(scheme).exclusive) or routes is not None
+    )
 
 
 def complex_fields(solution: Any) -> dict[str, Array]:
@@ -91,8 +108,9 @@ def fields_from_dict(data: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str
     tolerance = read_tolerance(data.get("tolerance", DEFAULT_TOLERANCE))
     allocation = allocation_from_dict(data, scenario)
     require_keys(proving := data.get("proof_prices") or data, "energy_prices")
-    prices = proving["energy_prices"], proving.get("received_prices")
-    found = certify_allocation(Batch.of(scenario, scheme=scheme), allocation, *prices)
+    routes = read_routes(data.get("routes"), scenario)
+    batch = Batch.of(scenario, scheme=scheme).with_routes(routes)
+    found = certify_allocation(batch, allocation, proving, data.get("search"))
     found = found.with_run(*_run(data))
     proof, advice = certificate_of(found, 0), str(data.get("advice", ""))
     model = _model_certificate(data.get("model_certificate"))
@@ -104,6 +122,7 @@ def fields_from_dict(data: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str
         status = INACCURATE if proof.feasible else FAILED
     others = {
         "allocation": allocation,
+        "routes": routes,
         "marginal_values": None if proving is data else _marginal_values(data, found),
         "model_certificate": None if is_edited or not proof.feasible else model,
     }
@@ -127,10 +146,14 @@ def _is_as_saved(data: Mapping[str, Any], found: Results) -> bool:
 def _marginal_values(data: Mapping[str, Any], like: Results) -> Results:
     require_keys(data, *_PRICES)
     found = like.copy()
-    columns = (found.energy_prices, found.received_prices, found.time_prices[:, 1:])
+    users = found.bit_prices.shape[1]
+    columns = (found.energy_prices, found.received_prices, found.time_prices[:, users:])
     try:  # A price that the solver did not give is stored as null.
         for key, column in zip(_PRICES, (*columns, found.power_price), strict=True):
             column[:] = np.array(data[key], float).reshape(column.shape)
+        found.bit_prices[:] = np.array(data.get("bit_prices", found.bit_prices), float).reshape(
+            1, users
+        )
     except (TypeError, ValueError):
         raise ScenarioError("the prices are not as to_dict writes them") from None
     return found
@@ -157,19 +180,30 @@ def check_result_version(data: Mapping[str, Any]) -> None:
 def allocation_from_dict(data: Mapping[str, Any], scenario: Scenario) -> Allocation:
     require_keys(data, "bits", "slots", "covariance")
     # MATLAB's jsonencode drops the brackets round a single row or number.
-    bits = np.atleast_1d(finite_array("bits", data["bits"], float))
-    slots = np.atleast_2d(finite_array("slots", data["slots"], float))
-    allocation = Allocation(bits, slots, _complex_matrix(data, "covariance"))
+    users, seconds = scenario.link_gains.shape[:-1], data.get("charging_time")
+    bits = _unsqueezed(finite_array("bits", data["bits"], float), (*users, scenario.helpers + 1))
+    slots = _unsqueezed(finite_array("slots", data["slots"], float), (*users, scenario.helpers, 3))
+    if seconds is None and scenario.charging != TIME_SHARED:
+        seconds = scenario.block_duration
+    allocation = Allocation(bits, slots, _complex_matrix(data, "covariance"), charging_time=seconds)
     require_fit(allocation, scenario)
     if "covariance_factor" in data:
         # The factor keeps digits that Q has lost, but counts only if it really is Q's.
         factor = _complex_matrix(data, "covariance_factor")
-        factored = Allocation(allocation.bits, allocation.slots, factor=factor)
+        factored = Allocation(
+            allocation.bits, allocation.slots, factor=factor, charging_time=seconds
+        )
         if len(factor) == scenario.antennas and np.allclose(
             factored.covariance, allocation.covariance, rtol=0, atol=1e-15 * scenario.max_power
         ):
             return factored
     return allocation
+
+
+def _unsqueezed(array: Array, shape: tuple[int, ...]) -> Array:
+    """With any axes of length 1 that it lacks."""
+    fits = array.ndim < len(shape) and array.squeeze().shape == tuple(n for n in shape if n != 1)
+    return array.reshape(shape) if fits else array
 
 
 def require_keys(data: object, *keys: str) -> None:

@@ -10,6 +10,8 @@ from wpmec_pyomo.scenario._errors import ScenarioError, located, shown
 from wpmec_pyomo.scenario._values import read_count, read_real
 
 TIGHTEST_TOLERANCE = 1e-12
+DEFAULT_MAX_SOLVES = 20_000
+"""Those of a search, unless `max_iterations` is given."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Settings:
     ipopt: str | None = None
     tee: bool = False
     keep_history: bool = False
+    keep_tree: bool = True
+    """Whether a search returns its tree as well as the bound that this proves."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scheme", scheme_named(self.scheme).name)

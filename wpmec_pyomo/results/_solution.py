@@ -15,6 +15,7 @@ from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD, REPLY
 from wpmec_pyomo.proof._certificate import Certificate, certificate_of
 from wpmec_pyomo.proof._results import Results, Run
 from wpmec_pyomo.proof._tightening import no_answer, proved
+from wpmec_pyomo.proof._tree import Search
 from wpmec_pyomo.results._accounts import Accounts
 from wpmec_pyomo.results._format import fields_from_dict, result_to_dict
 from wpmec_pyomo.results._settings import Settings
@@ -26,7 +27,7 @@ from wpmec_pyomo.results._status import (
     advice_for,
     status_of,
 )
-from wpmec_pyomo.scenario._scenario import Scenario, frozen, non_default_keys
+from wpmec_pyomo.scenario._scenario import Scenario, frozen, limit_keys
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,19 +40,21 @@ class Solution:
 
     Solutions come from `solve`, `solve_many`, `read_solution`, `load_solution` and `from_dict`, and
     not from this constructor. Everything is in SI units and read-only. Arrays with an entry for
-    each node have the user first.
+    each node have the users first. For a scenario with `users`, whatever belongs to a route has a
+    first axis that counts the users.
 
     Attributes
     ----------
     status : str
         "optimal" if the certificate proves it, or else "restricted", "inaccurate" or "failed".
-    total_bits, upper_bound, gap : float
+    objective, upper_bound, gap : float
         What was achieved, what nothing can beat, and their relative distance.
-    bits, slots, covariance : ndarray
+    bits, slots, covariance, charging_time : ndarray or float
         The allocation.
     """
 
-    # These three are set only where they differ from what the table has.
+    # These are set only where they differ from what the table has.
+    _routes: Array | None = None
     _allocation: Allocation | None = None
     _marginal_values: Results | None = None
     _model_certificate: ModelCertificate | None = None
@@ -101,13 +104,18 @@ class Solution:
         return self._results.total_bits.item(self._row)
 
     @property
+    def objective(self) -> float:
+        """The weighted sum of the users' bits, or under max-min the least of bits/weight."""
+        return self._results.objective.item(self._row)
+
+    @property
     def upper_bound(self) -> float:
-        """The dual function at the prices. No feasible allocation computes more bits."""
+        """The dual function at the prices. No feasible allocation has a higher objective."""
         return self._results.upper_bound.item(self._row)
 
     @property
     def gap(self) -> float:
-        """1 − total_bits/upper_bound."""
+        """1 − objective/upper_bound."""
         return self._results.gap.item(self._row)
 
     @property
@@ -130,13 +138,34 @@ class Solution:
         """The loads, slots and beams, as `check` and `certify` take them."""
         if self._allocation is None:
             bits, slots, factor = (frozen(column[self._row]) for column in self._results[:3])
-            self._allocation = trusted_allocation(bits, self._of_helpers(slots), factor)
+            shaped = self._by_route(bits), self._of_helpers(slots)
+            self._allocation = trusted_allocation(*shaped, factor, self.charging_time)
         return self._allocation
 
     @property
     def bits(self) -> Array:
-        """The load of each node."""
+        """The bits that the user computes itself, and then those that it sends to each helper."""
         return self.allocation.bits
+
+    @property
+    def bits_per_user(self) -> Array:
+        """Each user's bits, wherever they are computed."""
+        return np.atleast_2d(self.bits).sum(axis=1)
+
+    @property
+    def charging_time(self) -> float:
+        """The seconds for which the transmitter is on."""
+        return self._results.charging_time.item(self._row)
+
+    @property
+    def routes(self) -> Array | None:
+        """The mask of open routes that was given, or None."""
+        return self._routes
+
+    @property
+    def search(self) -> Search | None:
+        """The tree that proves the bound under "binary" or "paired", and otherwise None."""
+        return None if self._results.searches is None else self._results.searches[self._row]
 
     @property
     def slots(self) -> Array:
@@ -145,7 +174,7 @@ class Solution:
 
     @property
     def covariance(self) -> Array:
-        """Q, which is formed only when asked for."""
+        """Q while the transmitter is on. It is formed only when asked for."""
         return self.allocation.covariance
 
     @property
@@ -175,8 +204,10 @@ class Solution:
 
     @property
     def cpu_frequencies(self) -> Array:
-        """Each node's CPU frequency while it computes, in hertz."""
-        return self.scenario.cycles_per_bit * self._accounts().rates[:, COMPUTE]
+        """In the shape of `bits`, in hertz. It is 0 at a mains-powered helper without a cap."""
+        accounts = self._accounts()
+        cycles = self.scenario.cycles_per_bit[accounts.stages["payer"][:, COMPUTE]]
+        return self._by_route(cycles * accounts.rates[:, COMPUTE])
 
     @property
     def harvested_energy(self) -> Array:
@@ -185,7 +216,7 @@ class Solution:
 
     @property
     def computing_energy(self) -> Array:
-        """The joules that each node's CPU spends."""
+        """The joules that each node's CPU spends. A mains-powered helper's are not counted."""
         return self._accounts().paid_by_each_node(self._accounts().joules, [COMPUTE])
 
     @property
@@ -204,31 +235,39 @@ class Solution:
     def binding_limits(self) -> list[tuple[str, ...]]:
         """For each node, the keys of the limits that it runs into."""
         spent = self._results.spent_energy[self._row]
-        return self._accounts().binding_limits(self.harvested_energy, spent)
+        return self._accounts().binding_limits(self.harvested_energy, spent, self.charging_time)
 
     @property
     def idle_helpers(self) -> list[int]:
         """The helpers, numbered from 1, with no more than a billionth of the bits."""
-        return (np.flatnonzero(self.bits[1:] <= 1e-9 * self.total_bits) + 1).tolist()
+        return (
+            np.flatnonzero(np.atleast_2d(self.bits)[:, 1:].sum(axis=0) <= 1e-9 * self.total_bits)
+            + 1
+        ).tolist()
 
     @property
     def energy_prices(self) -> Array:
-        """λ: the bits that one more joule at each node would add."""
+        """λ: what one more joule at each node would add to the objective."""
         return frozen(self._prices().energy_prices[self._row])
 
     @property
     def received_prices(self) -> Array:
-        """ν: the bits that one more joule of radio power arriving at each node would add."""
+        """ν: what one more joule of radio power arriving at each node would add."""
         return frozen(self._prices().received_prices[self._row])
 
     @property
     def time_prices(self) -> Array:
-        """μ: the bits that one more second at each helper would add."""
-        return frozen(self._prices().time_prices[self._row, 1:])
+        """μ: what one more second at each helper would add."""
+        return frozen(self._prices().time_prices[self._row, self.scenario.users or 1 :])
+
+    @property
+    def bit_prices(self) -> Array:
+        """v: what one more bit of each user would add to the objective."""
+        return frozen(self._prices().bit_prices[self._row])
 
     @property
     def power_price(self) -> float:
-        """ρ: the bits that one more watt of transmit power would add."""
+        """ρ: what one more watt of transmit power would add."""
         return self._prices().power_price.item(self._row)
 
     @property
@@ -279,7 +318,7 @@ class Solution:
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """The bounds in bits as the method went. Dual methods have no lower one until the end."""
+        """The bounds on the objective as the method went. Dual methods have no lower one until the end."""
         keys = ("iteration", "lower_bound", "upper_bound")
         return [dict(zip(keys, row, strict=True)) for row in self._run.history]
 
@@ -321,33 +360,53 @@ class Solution:
         Returns
         -------
         pandas.DataFrame
-            A row for each node. Columns that apply only to helpers are NaN for the user.
+            A row for each node, with NaN in the columns that do not apply to it. With `users`, a
+            helper's bits and times are sums over them, and its rates and powers are the highest.
         """
         import pandas as pd
 
-        def of_helpers(values: Array) -> Array:
-            return np.append(np.nan, values)
+        scenario, users = self.scenario, self.scenario.users or 1
+
+        def of_helpers(table: Array, combine: Any = np.sum) -> Array:
+            return np.append(np.full(users, np.nan), combine(np.atleast_2d(table), axis=0))
+
+        def of_workers(table: Array, combine: Any = np.sum) -> Array:
+            return np.append(
+                np.atleast_2d(table)[:, 0], combine(np.atleast_2d(table)[:, 1:], axis=0)
+            )
 
         columns = {
-            "name": self.scenario.labels,
-            "bits": self.bits,
-            "offload_time": of_helpers(self.slots[:, OFFLOAD]),
-            "compute_time": np.append(self.scenario.block_duration, self.slots[:, COMPUTE]),
-            "download_time": of_helpers(self.slots[:, REPLY]),
-            "offload_power": of_helpers(self.offload_powers),
-            "reply_power": of_helpers(self.reply_powers),
-            "cpu_frequency": self.cpu_frequencies,
+            "name": scenario.labels,
+            "bits": of_workers(self.bits),
+            "offload_time": of_helpers(self.slots[..., OFFLOAD]),
+            "compute_time": np.nan_to_num(
+                of_helpers(self.slots[..., COMPUTE]), nan=scenario.block_duration
+            ),
+            "download_time": of_helpers(self.slots[..., REPLY]),
+            "offload_power": of_helpers(self.offload_powers, np.max),
+            "reply_power": of_helpers(self.reply_powers, np.max),
+            "cpu_frequency": of_workers(self.cpu_frequencies, np.max),
             "harvested_energy": self.harvested_energy,
             "computing_energy": self.computing_energy,
             "transmit_energy": self.transmit_energy,
             "energy_price": self.energy_prices,
             "time_price": of_helpers(self.time_prices),
         }
-        if non_default_keys(self.scenario):
+        if scenario.users:
+            of_users = {
+                "weight": scenario.weight,
+                "bits_per_user": self.bits_per_user,
+                "bit_price": self.bit_prices,
+            }
             columns |= {
-                "offload_airtime": of_helpers(self.airtimes[:, 0]),
-                "reply_airtime": of_helpers(self.airtimes[:, 1]),
-                "stored_energy": self.scenario.stored_energy,
+                key: np.append(values, [np.nan] * scenario.helpers)
+                for key, values in of_users.items()
+            }
+        if limit_keys(scenario):
+            columns |= {
+                "offload_airtime": of_helpers(self.airtimes[..., 0]),
+                "reply_airtime": of_helpers(self.airtimes[..., 1]),
+                "stored_energy": scenario.stored_energy,
                 "circuit_energy": self.circuit_energy,
                 "received_price": self.received_prices,
                 "binding_limits": [" ".join(keys) for keys in self.binding_limits],
@@ -363,8 +422,9 @@ class Solution:
                 f"; the changed model's objective {proof.objective:.8g} is {verdict} optimal, "
                 f"gap {proof.gap:.1e}{stored}"
             )
+        value = f"objective {self.objective:,.8g}, " * (self.objective != self.total_bits)
         return (
-            f"<Solution {self.status}: {self.total_bits:,.8g} bits, gap {self.gap:.1e}, "
+            f"<Solution {self.status}: {self.total_bits:,.8g} bits, {value}gap {self.gap:.1e}, "
             f"{self.scheme} scheme, by {by}>"
         )
 
@@ -380,9 +440,14 @@ class Solution:
     def _prices(self) -> Results:
         return self._marginal_values or self._results
 
+    def _by_route(self, table: Array) -> Array:
+        """A table with a row for each route, with the users' axis if the scenario has one."""
+        users = self.scenario.users
+        return table.reshape(users, -1, *table.shape[1:]) if users else table
+
     def _of_helpers(self, table: Array) -> Array:
-        """A table with a row for each route, without the user's own CPU."""
-        return table[1:]
+        """Likewise, without the users' own CPUs."""
+        return self._by_route(table)[:, 1:] if self.scenario.users else table[1:]
 
     def _accounts(self) -> Accounts:
         if self._known_accounts is None:
@@ -420,7 +485,7 @@ def failure(scenario: Scenario, settings: Settings, advice: str) -> Solution:
 
 def overruled(solution: Solution, advice: str) -> Solution:
     """The same solution, which for the given reason is neither optimal nor restricted."""
-    status = INACCURATE if solution.total_bits > 0 and solution.certificate.feasible else FAILED
+    status = INACCURATE if solution.objective > 0 and solution.certificate.feasible else FAILED
     return amended(solution, status=status, advice=advice)
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.physics._schemes import scheme_named
 from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE, FEASIBILITY_TOLERANCE, Results
-from wpmec_pyomo.results._settings import Settings
+from wpmec_pyomo.results._settings import DEFAULT_MAX_SOLVES, Settings
 
 STATUSES = ("optimal", "restricted", "inaccurate", "failed")
 OPTIMAL, RESTRICTED, INACCURATE, FAILED = STATUSES
@@ -20,7 +21,7 @@ def status_of(results: Results, row: int, tolerance: float, unproved: str = INAC
         return FAILED
     if results.gap.item(row) <= tolerance:
         return OPTIMAL
-    return unproved if results.total_bits[row] > 0 or unproved == RESTRICTED else FAILED
+    return unproved if results.objective[row] > 0 or unproved == RESTRICTED else FAILED
 
 
 def statuses(results: Results, tolerance: float) -> Array:
@@ -46,6 +47,12 @@ def advice_for(status: str, results: Results, row: int, settings: Settings) -> s
         f"is above the tolerance of {settings.tolerance:g}."
     )
     steps = []
+    if (
+        scheme_named(settings.scheme).exclusive
+        and not settings.max_iterations
+        and results.iterations[row] + 2 > DEFAULT_MAX_SOLVES
+    ):
+        steps.append(f"max_iterations above the default of {DEFAULT_MAX_SOLVES:,} convex solves")
     if settings.time_limit or settings.max_iterations:
         steps.append("a higher time or iteration limit")
     if settings.solver_options:
