@@ -1,7 +1,7 @@
 """The dual function D(λ, ν, v): at any prices, no feasible allocation has a higher objective.
 
-A profit is valued bits less priced energy, in one second. Rounding errs towards more profit, so that a
-bound stays a bound.
+A profit is valued bits less priced energy, in one second. Rounding errs towards more profit, so
+that a bound stays a bound.
 """
 
 import math

@@ -1,8 +1,8 @@
 """Make a nearly feasible allocation exactly feasible.
 
-The beams, the charging time and the proportions of the slots stay the solver's. With `top_up`, the power and the slots
-grow to fill their budgets, and the loads become the most that those can carry. Without it nothing
-grows, so that a modeller's own caps still hold.
+The beams, the charging time and the proportions of the slots stay the solver's. With `top_up`, the
+power and the slots grow to fill their budgets, and the loads become the most that those can carry.
+Without it nothing grows, so that a modeller's own caps still hold.
 """
 
 import math

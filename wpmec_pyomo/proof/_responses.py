@@ -126,7 +126,7 @@ def respond_in_fixed_slots(
         if laws.is_present(stages[i]):
             cap = min(cap, stages[i]["max_rate"] * stages[i]["share"])
             margin -= (user_price if i == OFFLOAD else price) * stages[i]["min_energy_per_bit"]
-    # With no CPU to pay for, the excess is 0 up to the radio's efficient rate, and has no logarithm.
+    # With no CPU to pay for, the excess is 0 up to the efficient rate, and has no logarithm.
     shift = 1 - margin if price == 0 and stages[OFFLOAD]["efficient_rate"] > 0 else 0.0
     root, low, high = response["root"], 0.0, math.inf
     for _ in range(100):

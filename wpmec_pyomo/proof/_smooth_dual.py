@@ -297,7 +297,7 @@ def evaluate(network: Network, dual: SmoothDual, barrier: float, power_price: fl
 
 @jitable
 def _harvester_slope(node: Record, base: Record, surcharge: Record, kind: int) -> float:
-    """That of a saturating harvester's profit in one of its two prices. It sets the curvature too."""
+    """That of a saturating harvester's profit in one of its prices. Sets the curvature too."""
     saturation, extra = node["saturation"], surcharge["trial"]
     if node["harvester"] == laws.CLIPPED:
         surcharge["curvature"] = 0.0
@@ -393,7 +393,7 @@ def barrier_slope(dual: SmoothDual, barrier: float, power_step: float) -> float:
 
 @jitable
 def raise_time_prices(dual: SmoothDual, margin: float) -> None:
-    """Put each μ at least this far above its routes' profits. `evaluate` must run before and after."""
+    """Put each μ this far above its routes' profits, or more. Evaluate before and after."""
     prices, constraints, accounts = dual.prices, dual.constraints, dual.accounts
     for c in range(dual.dense_constraints, len(constraints)):
         own = prices[dual.entries[constraints[c]["end"] - 1]["price"]]

@@ -318,7 +318,7 @@ class Solution:
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """The bounds on the objective as the method went. Dual methods have no lower one until the end."""
+        """The objective's bounds as the method went. Dual methods have only an upper one."""
         keys = ("iteration", "lower_bound", "upper_bound")
         return [dict(zip(keys, row, strict=True)) for row in self._run.history]
 
