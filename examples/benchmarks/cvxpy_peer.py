@@ -1,4 +1,7 @@
-"""The joint problem in CVXPY, scaled with care, as a fair peer."""
+"""The joint problem in CVXPY, scaled with care, as a fair peer.
+
+It takes ideal devices and a weighted sum. The helpers are all peers, or all edge servers.
+"""
 
 import clarabel
 import cvxpy as cp
@@ -10,51 +13,74 @@ import wpmec_pyomo as wp
 
 
 def scaled_data(scenario: wp.Scenario) -> dict[str, np.ndarray]:
-    """Energy in the most a node could harvest, Q in P, time in T, bits in each node's ceiling."""
-    s, duration = scenario, scenario.block_duration
-    gains = (abs(s.energy_channels) ** 2).sum(axis=1)
-    most = duration * s.max_power * s.harvest_efficiency * gains
+    """Energy in the most a node could harvest, Q in P, time in T, bits in each route's ceiling."""
+    s, duration, users = scenario, scenario.block_duration, scenario.users or 1
+    served, links = s.mains_powered.any(), np.atleast_2d(s.link_gains)
+    channels = s.energy_channels[: users if served else None]
+    gains = (abs(channels) ** 2).sum(axis=1)
+    most = duration * s.max_power * s.harvest_efficiency[: len(gains)] * gains
     cpu_cost, nats = s.capacitance * s.cycles_per_bit**3, np.log(2) / (s.bandwidth * duration)
-    up = duration * s.noise_power[1:] / s.link_gains / most[0]
-    down = duration * s.noise_power[0] / s.link_gains / most[1:]
-    unit = np.cbrt(most * duration**2 / cpu_cost)
-    links = np.minimum(np.log1p(1 / up), np.log1p(1 / down) / s.result_ratio) / nats
-    unit[1:] = np.minimum(unit[1:], links)
-    g = s.energy_channels / np.sqrt(gains)[:, None]
+    cpu_unit = np.cbrt(most * duration**2 / cpu_cost[: len(gains)])
+    up = duration * s.noise_power[users:] / links / most[:users, None]
+    unit, data = np.log1p(1 / up) / nats, {}
+    if not served:
+        down = duration * s.noise_power[:users, None] / links / most[users:]
+        unit = np.minimum(
+            unit, np.minimum(cpu_unit[users:], np.log1p(1 / down) / s.result_ratio / nats)
+        )
+        data = {"cpu": (unit / cpu_unit[users:]) ** 3, "down": down}
+        data["down_nats"] = nats * unit * s.result_ratio
+    worth = s.weight[:, None] * np.column_stack([cpu_unit[:users], unit])
+    g = channels / np.sqrt(gains)[:, None]
     outer = (g.conj()[:, :, None] * g[:, None, :]).reshape(len(g), -1)
-    return {
-        "worth": unit / unit.sum(),
-        "cpu": cpu_cost * unit**3 / duration**2 / most,
+    return data | {
+        "worth": worth / worth.sum(),
         "up": up,
-        "down": down,
-        "up_nats": nats * unit[1:],
-        "down_nats": nats * unit[1:] * s.result_ratio,
+        "up_nats": nats * unit,
         "real": outer.real,
         "imag": outer.imag,
-        "total": np.array(unit.sum()),
+        "total": np.array(worth.sum()),
     }
 
 
-def problem(data: dict, antennas: int) -> cp.Problem:
+def problem(data: dict, scenario: wp.Scenario) -> cp.Problem:
     """`data` holds arrays, or parameters of the same shapes. All constraints are vectorised."""
-    nodes = data["worth"].shape[0]
-    block = cp.Variable((2 * antennas, 2 * antennas), PSD=True)
-    # Any real PSD matrix of twice the size gives a Hermitian PSD Q in this way.
-    x = block[:antennas, :antennas] + block[antennas:, antennas:]
-    y = block[antennas:, :antennas] - block[:antennas, antennas:]
-    harvested = data["real"] @ cp.vec(x, order="C") - data["imag"] @ cp.vec(y, order="C")
-    bits, slots = cp.Variable(nodes, nonneg=True), cp.Variable((nodes - 1, 3))
-    cubic, up, down = cp.Variable(nodes), cp.Variable(nodes - 1), cp.Variable(nodes - 1)
-    sending = cp.hstack([data["up"] @ up, cp.multiply(data["down"], down)])
-    constraints = [
-        cp.PowCone3D(cubic, cp.hstack([1, slots[:, 1]]), bits, 1 / 3),
-        cp.ExpCone(cp.multiply(data["up_nats"], bits[1:]), slots[:, 0], up + slots[:, 0]),
-        cp.ExpCone(cp.multiply(data["down_nats"], bits[1:]), slots[:, 2], down + slots[:, 2]),
-        cp.multiply(data["cpu"], cubic) + sending <= harvested,
-        cp.sum(slots, axis=1) <= 1,
-        cp.trace(block) <= 1,
-    ]
-    return cp.Problem(cp.Maximize(data["worth"] @ bits), constraints)
+    (users, helpers), antennas = data["up"].shape, scenario.antennas
+    if antennas == 1:
+        power = cp.Variable(nonneg=True)
+        harvested = power * data["real"][:, 0]
+    else:
+        block = cp.Variable((2 * antennas, 2 * antennas), PSD=True)
+        # Any real PSD matrix of twice the size gives a Hermitian PSD Q in this way.
+        x = block[:antennas, :antennas] + block[antennas:, antennas:]
+        y = block[antennas:, :antennas] - block[:antennas, antennas:]
+        harvested = data["real"] @ cp.vec(x, order="C") - data["imag"] @ cp.vec(y, order="C")
+        power = cp.trace(block)
+    bits, local = cp.Variable((users, helpers + 1), nonneg=True), cp.Variable(users)
+    sent, constraints, slots = bits[:, 1:], [], []
+
+    def stage(nats: object = None) -> cp.Variable:
+        """The energy of a radio, or else of a CPU, on every link, in a slot of its own."""
+        energy, slot = cp.Variable((users, helpers)), cp.Variable((users, helpers))
+        slots.append(slot)
+        if nats is None:
+            constraints.append(cp.PowCone3D(energy, slot, sent, 1 / 3))
+        else:
+            constraints.append(cp.ExpCone(cp.multiply(nats, sent), slot, energy + slot))
+        return energy
+
+    spent = local + cp.sum(cp.multiply(data["up"], stage(data["up_nats"])), axis=1)
+    if "down" in data:
+        joules = cp.multiply(data["cpu"], stage()) + cp.multiply(
+            data["down"], stage(data["down_nats"])
+        )
+        spent = cp.hstack([spent, cp.sum(joules, axis=0)])
+    constraints += [cp.PowCone3D(local, np.ones(users), bits[:, 0], 1 / 3), spent <= harvested]
+    busy = cp.sum(sum(slots), axis=0)
+    constraints += (
+        [busy + power <= 1] if scenario.charging == "time-shared" else [busy <= 1, power <= 1]
+    )
+    return cp.Problem(cp.Maximize(cp.sum(cp.multiply(data["worth"], bits))), constraints)
 
 
 def _solve(model: cp.Problem, data: dict) -> float:
@@ -67,7 +93,7 @@ def _solve(model: cp.Problem, data: dict) -> float:
 
 def solve_afresh(scenario: wp.Scenario) -> float:
     data = scaled_data(scenario)
-    return _solve(problem(data, scenario.antennas), data)
+    return _solve(problem(data, scenario), data)
 
 
 class Compiled:
@@ -75,7 +101,7 @@ class Compiled:
 
     def __init__(self, scenario: wp.Scenario) -> None:
         self.parameters = {k: cp.Parameter(v.shape) for k, v in scaled_data(scenario).items()}
-        self.model = problem(self.parameters, scenario.antennas)
+        self.model = problem(self.parameters, scenario)
 
     def solve(self, scenario: wp.Scenario) -> float:
         data = scaled_data(scenario)
@@ -89,7 +115,7 @@ class TunedClarabel:
 
     def __init__(self, scenario: wp.Scenario) -> None:
         data = scaled_data(scenario)
-        matrices = problem(data, scenario.antennas).get_problem_data(cp.CLARABEL)[0]
+        matrices = problem(data, scenario).get_problem_data(cp.CLARABEL)[0]
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.iterative_refinement_enable = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-7

@@ -1,9 +1,10 @@
-"""Time for each draw at N = 4, K = 3, against CVXPY and Clarabel. Usage: speed.py [DRAWS]
+"""Time for each draw, against CVXPY and Clarabel. Usage: speed.py [DRAWS]
 
-The contenders take turns in rounds, so that a busy moment of the machine hits them all.
+The paper's setting comes first, and then networks. The contenders take turns in rounds, so that a
+busy moment of the machine hits them all.
 """
 
-from common import setting, timed  # isort: skip
+from common import arrays_of, binary_setting, peers_setting, server_setting, setting, timed  # isort: skip
 
 import sys
 import warnings
@@ -37,11 +38,10 @@ def step_by_step(scenario: wp.Scenario) -> wp.Solution:
     return wp.read_solution(model)
 
 
-def main(draws: int = 500) -> None:
-    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+def one_user(draws: int) -> None:
     many = wp.draw_scenarios(setting(), max(draws, BATCH))
     scenarios, ideal, real = many[:draws], many[0], many[0].replace(**LIMITS)
-    arrays = np.array([s.energy_channels for s in many]), np.array([s.link_gains for s in many])
+    arrays = arrays_of(many)
     labels = wp.solve_arrays(ideal, *arrays)
     greedy = (1.1 * labels.bits, labels.slots, labels.covariance)
     tuned = {id(scenario): cvxpy_peer.TunedClarabel(scenario) for scenario in scenarios}
@@ -84,6 +84,34 @@ def main(draws: int = 500) -> None:
     print(f"{CONIC}: certified {sum(s.status == 'optimal' for s in answers[CONIC])} of {draws}")
     for name, found in (("ideal", labels), ("every limit", wp.solve_arrays(real, *arrays))):
         print(f"dual, {name}: {found}, {found.iterations.mean():.1f} iterations on average")
+
+
+def network(name: str, table: dict, scheme: str, draws: int) -> None:
+    """Clarabel solves the convex problem, whatever our scheme."""
+    many = wp.draw_scenarios(table, draws * 4)
+    tuned, arrays = [cvxpy_peer.TunedClarabel(s) for s in many[: draws // 2]], arrays_of(many)
+    convex, ours, theirs = wp.solve_arrays(many[0], *arrays).objective[: len(tuned)], 0.0, 0.0
+    values = np.zeros(len(tuned))
+    for turn in range(ROUNDS):
+        took, values[turn::ROUNDS] = timed(list, (peer.solve() for peer in tuned[turn::ROUNDS]))
+        theirs += took / len(tuned)
+        took, found = timed(wp.solve_arrays, many[0], *arrays, scheme)
+        ours += took / (len(many) * ROUNDS)
+    print(
+        f"{name:42}{1e6 * ours:9.1f}{1e6 * theirs:10.0f}{theirs / ours:12.2f}  {found}, "
+        f"{found.iterations.mean():.1f} iterations; Clarabel within 1e-5 on "
+        f"{(abs(values / convex - 1) < 1e-5).sum()} of {len(tuned)}"
+    )
+
+
+def main(draws: int = 500) -> None:
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    one_user(draws)
+    print(f"\n{'solve_arrays':42}{'us/draw':>9}{'Clarabel':>10}{'x Clarabel':>12}")
+    network("10 users, time-shared server, N = 4", server_setting(10), "joint", draws)
+    network("3 users, 3 helpers, N = 4", peers_setting(), "joint", draws)
+    network("binary, 10 users, N = 1", binary_setting(10), "binary", draws)
+    network("binary, 30 users, N = 1", binary_setting(30), "binary", draws // 4)
 
 
 if __name__ == "__main__":
