@@ -109,9 +109,11 @@ GAINS_READ = {
     "squares": (csv(GAINS[:, None], ["|h|^2"]), {}),
     "pandas' lone column": (pd.Series(GAINS).to_csv(), {}),
 }
+TOLD = ("a distance]", "a summary row]", "a frequency]", "a loss]")
+"""The cases that set numbers aside or turn their sign, and so warn."""
 # The text, its keys, what the refusal says, and the keys that then settle it.
 CHANNELS_REFUSED = {
-    "a counter": (csv(H, None, "123"), {}, "line 1: column 1 counts", {"skip_columns": 1}),
+    "a counter": (csv(H, None, "123"), {}, "line 1, column 1: '1' starts", {"skip_columns": 1}),
     "identities": (csv(H, None, ["5000", "12", "7"]), {}, "skip_columns = 1", {"skip_columns": 1}),
     "times": (csv(H, None, ["0", "0.5", "1.0"]), {}, "skip_columns = 1", {"skip_columns": 1}),
     "ones": (csv(H, None, "111"), {}, "column 1", {"skip_columns": 1}),
@@ -125,30 +127,6 @@ CHANNELS_REFUSED = {
         "'U' is not",
         {"order": "labels"},
     ),
-    "blocks in another language": (
-        csv(BLOCKS, headed("实部{}") + headed("虚部{}")),
-        {"layout": "pairs"},
-        "another order",
-        {"layout": "blocks"},
-    ),
-    "blocks in a comment": (
-        "# real parts first, then imaginary\n" + csv(BLOCKS),
-        {"layout": "pairs"},
-        'suggests layout = "blocks"',
-        {"layout": "blocks"},
-    ),
-    "pairs in a comment": (
-        "# re and im interleaved\n" + csv(PARTS),
-        {"layout": "blocks"},
-        'suggests layout = "pairs"',
-        {"layout": "pairs"},
-    ),
-    "pairs in short": (
-        csv(PARTS, headed("Hr{}", "Hi{}")),
-        {"layout": "blocks"},
-        "another order",
-        {"layout": "pairs"},
-    ),
     "normalised magnitudes": (
         csv(pairs(1e3 * abs(H), np.angle(H, deg=True))),
         {"layout": "pairs", "gain": 1e-6},
@@ -158,7 +136,7 @@ CHANNELS_REFUSED = {
     "antennas as devices": (
         csv(H.T, ["ant1", "ant2", "ant3"]),
         {},
-        "names an antenna",
+        "if the columns are devices",
         {"devices_along": "columns"},
     ),
     "two counters": (
@@ -188,12 +166,6 @@ CHANNELS_REFUSED = {
         {"phase": "rad"},
     ),
     "a phase unannounced": (csv(DEGREES), {"layout": "pairs"}, "and phase", {"phase": "deg"}),
-    "parts called plain": (
-        csv(PARTS, headed("re{}", "im{}")),
-        {"layout": "plain"},
-        "remove layout",
-        {"layout": None},
-    ),
     "shuffled numbers": (
         csv(H[SWAPPED], None, ["n1", "n2", "n0"]),
         {},
@@ -267,9 +239,9 @@ def cases(for_channels, for_gains):
 
 
 @pytest.mark.parametrize(("read", "right", "text", "keys"), cases(CHANNELS_READ, GAINS_READ))
-def test_certain_evidence_is_followed(file, caplog, read, right, text, keys):
+def test_certain_evidence_is_followed(request, file, caplog, read, right, text, keys):
     np.testing.assert_allclose(read(file(text), **keys), right, 1e-12, strict=True)
-    assert not caplog.text
+    assert bool(caplog.text) == any(name in request.node.name for name in TOLD)
 
 
 @pytest.mark.parametrize(
@@ -289,12 +261,12 @@ def test_a_refusal_names_the_key_that_settles_it(file, read, right, text, keys, 
         ("G =\n\n   1.0e-03 *\n\n" + csv(H, between=" "), "line 3: .* MATLAB's rounded display"),
         ("node,re,im\n" + csv(PARTS.reshape(12, 2), None, "000011112222"), "more than once"),
         (csv(PARTS[:, :3], ["re", "im", "snr"]), "not every column is in a pair"),
-        (csv(np.c_[H.real, [7, 8, 9]]), "column 5: holds whole numbers"),
-        (csv(np.c_[1e3 * H, [1, 2, 3]]), "column 5: holds whole numbers"),
-        (csv(np.c_[np.zeros((3, 4)), [1, 2, 3]]), "column 5: holds whole numbers"),
-        (csv(np.zeros((3, 4)), None, ["12", "7", "5000"]), "column 1 counts or labels"),
+        (csv(np.c_[H.real, [7, 8, 9]]), r"set columns = \[1, 2, 3, 4\]"),
+        (csv(np.c_[1e3 * H, [1, 2, 3]]), "column 5: .* unlike the rest"),
+        (csv(np.c_[np.zeros((3, 4)), [1, 2, 3]]), "column 5: .* unlike the rest"),
+        (csv(np.zeros((3, 4)), None, ["12", "7", "5000"]), "column 1: '12' starts a column unlike"),
         (csv(np.c_[H, [1e-9] * 3], [*ANTENNAS, "noise"]), "'noise' is not named like"),
-        ("distance (m)\n0.5\n0.7\n0.9\n", "is no gain"),
+        ("distance (m)\n0.5\n0.7\n0.9\n", "holds no numbers but labels"),
         ("# power gains\n" + csv(abs(H[:, :1]) ** 2), "is not the amplitude"),
         ("\ufeff%%MatrixMarket matrix coordinate real general\n3 3 1\n1 1 0.5\n", "very start"),
         (csv(20 * np.log10(abs(H)), headed("g{} (dB)")), "every phase is then 0"),
@@ -314,11 +286,25 @@ def test_a_counter_beside_zeros_is_no_antenna(file):
     assert channels_of(shadow, skip_columns=0).shape == (3, 5)
 
 
-def test_a_comment_on_the_order_of_axes_or_parts_must_agree_with_the_keys(file):
-    square = file("# rows are antennas, columns are devices\n" + csv(H[:, :3].T))
-    with pytest.raises(wp.ScenarioError, match='set devices_along = "columns"'):
-        channels_of(square, devices_along="rows")
-    assert np.array_equal(channels_of(square, devices_along="columns"), H[:, :3])
+@pytest.mark.parametrize(
+    ("text", "key", "right", "wrong"),
+    [
+        (csv(BLOCKS, headed("实部{}") + headed("虚部{}")), "layout", "blocks", "pairs"),
+        ("# real parts first, then imaginary\n" + csv(BLOCKS), "layout", "blocks", "pairs"),
+        ("# re and im interleaved\n" + csv(PARTS), "layout", "pairs", "blocks"),
+        (csv(PARTS, headed("Hr{}", "Hi{}")), "layout", "pairs", "blocks"),
+        (csv(PARTS, headed("re{}", "im{}")), "layout", "pairs", "plain"),
+        ("# rows are antennas\n" + csv(H[:, :3].T), "devices_along", "columns", "rows"),
+    ],
+)
+def test_a_key_overrules_the_files_words_with_a_warning(file, caplog, text, key, right, wrong):
+    assert np.array_equal(channels_of(file(text), **{key: right})[:, :3], H[:, :3])
+    assert not caplog.text
+    assert not np.array_equal(channels_of(file(text), **{key: wrong})[:, :3], H[:, :3])
+    assert f'suggests {key} = "{right}", but "{wrong}" was followed' in caplog.text
+
+
+def test_a_comment_that_puts_the_imaginary_part_first_is_not_passed_over(file):
     with pytest.raises(wp.ScenarioError, match="imaginary part first"):
         channels_of(file("# imag then real\n" + csv(pairs(H.imag, H.real))), layout="pairs")
 
@@ -376,7 +362,7 @@ def test_two_files_agree_on_helpers_that_the_scenario_does_not_name(file, tmp_pa
 
 
 def test_a_gain_above_0_db_gets_a_warning(file, caplog):
-    gains_of(file(csv(-DB)), unit="dB")
+    gains_of(file(csv(-DB)), unit="dB", gain=1)
     channels_of(file(csv(1e3 * H)))
     wp.load_scenario(wp.load_scenario().replace(link_gains=["40 dB", 0, 0]).to_dict())
     loss, normalised, typed = caplog.messages

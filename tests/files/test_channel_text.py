@@ -87,7 +87,7 @@ REFUSALS = {
     "could be one number or two; separate": (written("{0!r} {1:+}i", " "), {}),
     "could be one number or two; use decimal": (written("{0!r}").replace(".", ","), {}),
     "'(0.5)' is not a finite number": (CLEAN.replace(FIRST, "(0.5)"), {}),
-    "line 1, column 2: is headed 'Re2'": ("Re1,Re2,Im1,Im2\n" + written("{0!r}"), PAIRS),
+    "line 1: 'Re2' is against layout": ("Re1,Re2,Im1,Im2\n" + written("{0!r}"), PAIRS),
     "holds no numbers": ("# nothing\n", {}),
 }
 

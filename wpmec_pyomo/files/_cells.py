@@ -26,6 +26,10 @@ ERROR_CELL = r"#(?:N/A|NV|DIV/0!|NUM!|REF!|VALUE!|NAME\?|NULL!|#{3,}[,;\t])"
 SCALE = r"[(\[](?:%|1e-\d+|10\^-?\d+)[)\]]"
 _NOT_A_WORD = re.compile(
     rf"(?i)[(+-]*(?:nan|inf|infinity|n/?a|null|none)\b|{ERROR_CELL}|[+-]?[\d.,]+ ?dBm?$"
+    r"|=\w|[+-]?∞|[-+\d.eE ]+im$"
+)
+_MOMENT_OR_UNIT = re.compile(
+    rf"\d{{1,4}}([-/.])\d\d?\1\d+([ T].*)?|\d\d?:\d\d.*|\d{{4}}-\d\d|{SCALE}"
 )
 _WORD = re.compile(r"^[|(\[]?[^\W\d]|[^\W\d]{2}")
 
@@ -48,7 +52,6 @@ _OTHER_FORMATS = {
 _OTHER_FORMAT = re.compile("|".join(_OTHER_FORMATS), re.IGNORECASE)
 
 _MOST_ROWS = 2**20
-_NUMBER = re.compile(r"[ (]*[-+]?[.,]?\d[-+\d.,eEijIJ ]*\)?")
 _COMMENT_CELL = re.compile(rf"(?!{ERROR_CELL})(?:#|%|//)")
 
 
@@ -56,6 +59,14 @@ class Line(NamedTuple):
     number: int
     cells: list[str]
     comment: str = ""
+
+    def cell(self, k: int) -> str:
+        return self.cells[k] if k < len(self.cells) else ""
+
+    def at(self, k: int) -> str:
+        return f"line {self.number}, column {k + 1}:" + f" {shown(self.cell(k))}" * bool(
+            self.cell(k)
+        )
 
 
 class Grid(NamedTuple):
@@ -72,6 +83,14 @@ def is_word(cell: str) -> bool:
     return bool(_WORD.search(cell)) and not _NOT_A_WORD.match(cell)
 
 
+def is_number(cell: str) -> bool:
+    """Whether a cell is meant as a number, though it may be mistyped or mark a missing one."""
+    is_digits = re.search(r"\d", cell) and not (
+        _WORD.search(cell) or _MOMENT_OR_UNIT.fullmatch(cell)
+    )
+    return bool(is_digits or _NOT_A_WORD.match(cell))
+
+
 def trimmed(cells: list[str]) -> list[str]:
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
@@ -82,6 +101,7 @@ def trimmed(cells: list[str]) -> list[str]:
 def text_grid(text: str, decimal: str | None) -> Grid:
     """Text as MATLAB, NumPy, R, pandas and spreadsheets export it."""
     declared = _SEPARATOR_LINE.match(text)  # Excel's way to name the delimiter.
+    _require_size(text, (declared[1] if declared else "") + ";" + "," * (decimal != ","))
     parts = []
     for number, line in enumerate(plain_signs(_SEPARATOR_LINE.sub("", text)).split("\n"), 1):
         _refuse_other_formats(number, line.strip())
@@ -92,12 +112,17 @@ def text_grid(text: str, decimal: str | None) -> Grid:
             parts.append((number, body, comment))
     last = next((body for _, body, _ in reversed(parts) if re.search(r"\d", body)), "")
     delimiter = declared[1] if declared else _delimiter(last, decimal)
-    lines, entries = [], 0
-    for number, body, comment in parts:
-        cells = _split(body, delimiter, number) if body else []
-        require_at_most(entries := entries + len(cells), MAX_ARRAY_ENTRIES, "numbers")
-        lines.append(Line(number, cells, comment))
+    lines = [Line(n, _split(body, delimiter, n) if body else [], note) for n, body, note in parts]
     return Grid(lines, delimiter, lambda comment: _comment_cells(comment, delimiter))
+
+
+def _require_size(text: str, delimiters: str) -> None:
+    """Count the cells a part at a time, since storing them takes 25 times the file's size."""
+    spaces, cells = str.maketrans(dict.fromkeys(delimiters, " ")), 0
+    for start in range(0, len(text) if len(text) > 2 * MAX_ARRAY_ENTRIES else 0, 2**20):
+        part = text[start : start + 2**20]
+        cells += len((part.replace(",", "") if ";" in part else part).translate(spaces).split())
+    require_at_most(cells, MAX_ARRAY_ENTRIES, "numbers")
 
 
 def _refuse_other_formats(number: int, line: str) -> None:
@@ -107,6 +132,7 @@ def _refuse_other_formats(number: int, line: str) -> None:
 
 
 def _delimiter(line: str, decimal: str | None) -> str | None:
+    line = re.sub(r"\([^()]*\)", "()", line)
     marks = ";\t" if decimal == "," else ";\t,"
     delimiter = next((mark for mark in marks if mark in line.strip()), None)
     return "," if delimiter == "\t" and re.search(r",\s*\t|\t\s*,", line) else delimiter
@@ -141,7 +167,7 @@ def refuse_unclear_commas(rows: list[Line], may_be_decimal: bool, fits: Fits) ->
     """Where commas split the cells, whole numbers side by side may be the halves of one."""
     if any("." in cell for row in rows for cell in row.cells):
         for row in rows:
-            if mixed := next((c for c in row.cells if "," in c), None):
+            if mixed := next((c for c in row.cells if "," in c and c[0] != "("), None):
                 raise ScenarioError(
                     f"line {row.number}: {shown(mixed)} has a comma, "
                     "but other numbers have decimal points"
@@ -169,57 +195,51 @@ def sheets(stream: IO[bytes]) -> dict[str, Item]:
     """The sheets of an .xlsx workbook that hold a number."""
     from openpyxl import load_workbook
 
-    unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
+    archive = zipfile.ZipFile(stream)
+    unpacked = sum(member.file_size for member in archive.infolist())
     require_at_most(unpacked, MAX_TEXT_BYTES, "bytes in one unpacked workbook")
+    # A writer that cannot calculate stores 0 for each formula, and sets this flag. openpyxl
+    # reports it as set wherever it is missing.
+    settings = (archive.read(n) for n in archive.namelist() if n.endswith("/workbook.xml"))
+    is_stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", b"".join(settings)))
     with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
         typed, computed = (
             load_workbook(stream, read_only=True, data_only=values, keep_links=False)
             for values in (False, True)
         )
+        lines = {s.title: partial(_sheet_lines, s, computed[s.title], is_stale) for s in typed}
         found = {
-            sheet.title: Item(SHEET, (), partial(_sheet_grid, sheet, computed[sheet.title]))
-            for sheet in typed.worksheets
-            if any(
-                _NUMBER.fullmatch(plain_signs(str(cell)))
-                for row in _sheet_rows(sheet)
-                for cell in row
-            )
+            title: Item(SHEET, (), partial(_sheet_grid, read))
+            for title, read in lines.items()
+            if any(is_number(cell) for line in read() for cell in line.cells)
         }
     if not found:
         raise ScenarioError("holds no numbers")
     return found
 
 
-def _sheet_rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
-    sheet.reset_dimensions()  # Some programs declare too few cells, and some all there are.
-    entries = 0
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+def _sheet_grid(read: Callable[[], Iterator[Line]]) -> Grid:
+    with warnings.catch_warnings(action="ignore"):
+        return Grid(list(read()), "\t", lambda comment: comment.split("\t"))
+
+
+def _sheet_lines(typed: Any, computed: Any, is_stale: bool) -> Iterator[Line]:
+    """A formula gives its stored result, or "=formula" if it was never calculated."""
+    for sheet in (typed, computed):
+        sheet.reset_dimensions()  # Some programs declare too few cells, and some all there are.
+    entries, results = 0, enumerate(computed.iter_rows(), 1)
+    for number, row in enumerate(typed.iter_rows(), 1):
         require_at_most(number, _MOST_ROWS, "rows in one sheet")
         require_at_most(entries := entries + len(row), MAX_ARRAY_ENTRIES, "cells in one sheet")
-        yield row
-
-
-def _sheet_grid(typed: Any, computed: Any) -> Grid:
-    with warnings.catch_warnings(action="ignore"):
-        rows = list(_sheet_rows(typed))
-        if any(str(cell).startswith("=") for row in rows for cell in row):
-            formulas, rows = rows, list(_sheet_rows(computed))
-            _require_results(formulas, rows)
-    lines = []
-    for number, row in enumerate(rows, 1):
-        cells = trimmed(["" if cell is None else plain_signs(str(cell)) for cell in row])
+        values = [cell.value for cell in row]
+        if formulas := [k for k, cell in enumerate(row) if cell.data_type == "f"]:
+            stored = next(own for n, own in results if n == number)
+            for k in formulas:
+                values[k], is_blank_text = stored[k].value, stored[k].data_type == "str"
+                if (values[k] is None and not is_blank_text) or (is_stale and values[k] == 0):
+                    values[k] = "=formula"
+        cells = trimmed(["" if value is None else plain_signs(str(value)) for value in values])
         if cells and _COMMENT_CELL.match(cells[0]):
-            lines.append(Line(number, [], "\t".join(cells).lstrip("#%/ ")))
+            yield Line(number, [], "\t".join(cells).lstrip("#%/ "))
         elif cells:
-            lines.append(Line(number, cells))
-    return Grid(lines, "\t", lambda comment: comment.split("\t"))
-
-
-def _require_results(formulas: list[tuple[Any, ...]], rows: list[tuple[Any, ...]]) -> None:
-    for number, pair in enumerate(zip(formulas, rows, strict=True), 1):
-        for column, (formula, result) in enumerate(zip(*pair, strict=True), 1):
-            if formula is not None and result is None:
-                raise ScenarioError(
-                    f"line {number}, column {column}: the formula has no stored result; "
-                    "open the workbook in a spreadsheet, and save it"
-                )
+            yield Line(number, cells)

@@ -1,36 +1,49 @@
-"""From cells to a matrix of numbers, with its headings, row labels and notes."""
+"""From cells to a matrix of numbers, with its headings, row labels and notes.
+
+Three rules hold. A guess never drops a number in silence: it refuses, or says what it set aside.
+A key overrules a guess. A refusal quotes the first cell that it could not read.
+"""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.files._cells import SCALE, Fits, Grid, Line, is_word, refuse_unclear_commas
+from wpmec_pyomo.files._cells import Fits, Grid, Line, is_number, is_word, refuse_unclear_commas
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
 from wpmec_pyomo.scenario._units import parse_complex
 from wpmec_pyomo.scenario._values import Array
 
+Picks = tuple[int | str, ...]
+"""The value of `rows` or `columns`: labels, numbers from 1, and ranges such as "2:9"."""
 _NUMBERING = r"(id|idx|index|no|nr|num|number)"
 _DEVICE = re.compile(rf"(device|node|helper|ue|rx|receiver)( {_NUMBERING})?|user {_NUMBERING}")
 _COUNTER = re.compile(
-    rf"|{_NUMBERING}|[ijknt]|unnamed 0( \d)?|row|name|label|user|seed|"
+    rf"|{_NUMBERING}|[ijknt]|unnamed 0( \d)?|row|name|label|user|seed|{_DEVICE.pattern}|"
     rf"(draw|trial|run|sample|snapshot|reali[sz]ation|frame|slot|ant|antenna|tx)( {_NUMBERING})?"
 )
 _OTHER_QUANTITY = re.compile(
     r"(user |transmitter |tx )?(dist|distance|freq|frequency|time|timestamp|date|delay|height)"
-    r"( in)?( [kmgcun]?(m|hz|s|sec))?|[xyzdt] (m|s)"
+    r"( in)?( [kmgcun]?(m|hz|s|sec))?|[xyzdt] (m|s)|std"
 )
 _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])(?!(?<=d)B[mW]?(?![a-z])|Hz|(?<=\bm)W)|(?<=\w)(?=dB)")
-_SUMMARY = re.compile(r"mean|average|avg|median|total|sum|std|min|max")
-
-# Blanks, dates and a heading's unit are neither words nor numbers.
-_NEITHER = re.compile(rf"|-|\[-\]|(19|20)\d\d(-\d\d){{0,2}}|{SCALE}")
-_PLAIN_NUMBER = re.compile(r"-?[0-9]+\.[0-9]*(?:[eE][+-]?[0-9]+)?")
-_MOMENT = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T].*)?|\d\d?:\d\d.*")
-
-_ROWS_JUDGED = 100
+_STATISTICS = dict.fromkeys(("mean", "average", "avg"), "mean") | {"total": "sum"}
+_STATISTICS |= {name: name for name in ("median", "sum", "min", "max", "std")}
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?")
+_WHOLE = re.compile(r"\d+(\.0*)?|\d\.\d+e\+\d+")
+_STARTS_AS_GAIN = re.compile(r"[+-]?(0[.,]0|[\d.,]+[eE]-\d)|-\d\d(?![\d.]* ?(deg|°))")
+_MISTYPED = re.compile(r"\D?[\d.,eEij+-]*[.,+-][\d.,eEij+-]*")  # Such as "O.1".
+_HINTS = {
+    r"=formula": "it has no stored result; recalculate the workbook in a spreadsheet, and save it",
+    r"(?i).*\d ?db.*": "give the unit once, in the header",
+    r"\(.*,.*": 'write complex numbers as 1+2i, or their parts as columns with layout = "pairs"',
+    r".*": "mend it, or if it is no part of the data, leave it out with rows or columns",
+}
 
 
 class Words(NamedTuple):
@@ -40,6 +53,8 @@ class Words(NamedTuple):
     line: int | None = None
     is_certain: bool = True
     """False for a comment or a line cut at spaces, which may be a sentence of the right length."""
+    is_ordered: bool = False
+    """Whether `rows` or `columns` has put them in order."""
 
     def only(self, indices: list[int]) -> "Words":
         return self._replace(texts=[self.texts[k] for k in indices])
@@ -53,94 +68,17 @@ def plain(text: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|\d+", _CAMEL_HUMP.sub(" ", text).casefold()))
 
 
-def stem(text: str) -> str:
-    return " ".join(word for word in plain(text).split() if not word.isdecimal())
+@dataclass(frozen=True, kw_only=True)
+class TableKeys:
+    """The keys that bear on where a table's numbers are."""
 
-
-def outside_series(words: Words) -> list[int]:
-    """The texts without a number, where the others are a series such as g1, g2, g3."""
-    series = [text for text in words.texts if re.search(r"\d", text)]
-    stems = set(map(stem, series))
-    if not words.is_certain or len(series) < 2 or len(stems) > 1:
-        return []
-    return [k for k, text in enumerate(words.texts) if stem(text) not in {"", *stems}]
-
-
-def headings_and_notes(
-    grid: Grid, above: list[Line], rows: list[Line]
-) -> tuple[Words | None, tuple[Words, ...]]:
-    """The column headings, and the titles and comments. Several header lines are joined."""
-    width, typed = len(rows[0].cells), [line for line in above if line.cells]
-    notes = [Words([" ".join(line.cells)], line.number) for line in typed]
-    notes += [Words([line.comment], line.number) for line in grid.lines if line.comment][:1000]
-    if width == 1 and typed:
-        return notes[len(typed) - 1], tuple(notes)
-    headers = [(line, cells) for line in typed if (cells := _aligned(line.cells, rows))]
-    if headers:
-        texts = [" ".join(cells).strip() for cells in zip(*(h for _, h in headers), strict=True)]
-        return Words(texts, headers[-1][0].number, grid.delimiter is not None), tuple(notes)
-    for line in reversed(above):
-        if line.comment and (cells := _aligned(grid.split(line.comment), rows)):
-            return Words(cells, line.number, is_certain=False), tuple(notes)
-    return None, tuple(notes)
-
-
-def _aligned(cells: list[str], rows: list[Line]) -> list[str] | None:
-    """A heading for each column, if the line has that."""
-    missing = len(rows[0].cells) - len(cells)
-    if missing and "" in cells[1:] and 0 < missing < len(cells):  # Merged cells in a spreadsheet.
-        return [next(filter(None, cells[k::-1]), "") for k in range(len(rows[0].cells))]
-    if missing == 1 and len(cells) > 1:  # R has no heading over its row names.
-        numbered = [row.cells[0] for row in rows] == [str(n + 1) for n in range(len(rows))]
-        return ["", *cells] if numbered or rows[0].cells[0][:1].isalpha() else None
-    return None if missing else cells
-
-
-def is_summary(text: str) -> bool:
-    return text[:1].isalpha() and bool(_SUMMARY.fullmatch(plain(text)))
-
-
-def is_label_heading(headings: Words, k: int, column: Callable[[], list[str]]) -> bool:
-    """Whether column k is headed as an index, or as a quantity such as a distance."""
-    heading = plain(headings.texts[k])
-    if len(headings.texts) == 1:
-        if (
-            headings.is_certain
-            and re.search("dist", heading)
-            and _OTHER_QUANTITY.fullmatch(heading)
-        ):
-            raise ScenarioError(f"{headings.quoted()} is no gain; give distances in the scenario")
-        return False
-    if _OTHER_QUANTITY.fullmatch(heading) or _SUMMARY.fullmatch(heading):
-        if not headings.is_certain and k == 0 and not re.search("[ij]|[eE]-", "".join(column())):
-            raise ScenarioError(
-                f"{headings.quoted()} may head the first column; "
-                "set skip_columns = 1, or 0 if that column holds channels"
-            )
-        return headings.is_certain
-    is_device = bool(_DEVICE.fullmatch(heading))
-    if not (is_device or _COUNTER.fullmatch(heading)):
-        return False
-    cells = column()
-    if not all(re.fullmatch(r"\d+(\.0*)?|\d\.\d+e\+\d+", cell) for cell in cells):
-        return False
-    if is_device and headings.is_certain and len(set(cells)) < len(cells):
-        raise ScenarioError(
-            f"{headings.quoted(k)} heads a column that lists a device more than once; "
-            "give each device one row, or one column"
-        )
-    # A column of zeros under "user" is a channel.
-    return len(set(cells)) > 1 or (heading != "user" and headings.is_certain and len(cells) == 1)
-
-
-class TableOptions(NamedTuple):
-    """What the scenario's keys and sizes say about a table."""
-
-    fits: Fits
     header: bool | None = None
     skip_columns: int | None = None
-    commas_split: bool = False
-    """Whether a comma between two cells is known to be no decimal comma."""
+    rows: Picks | None = None
+    columns: Picks | None = None
+    decimal: str | None = None
+    layout: str | None = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -163,126 +101,311 @@ class Table:
         return replace(self, values=self.values.T, headings=self.labels, labels=self.headings)
 
 
-def table_of(grid: Grid, options: TableOptions) -> Table:
-    above, rows = _header_and_rows(grid, options)
-    headings, notes = headings_and_notes(grid, above, rows)
-    width = len((first := rows[0]).cells)
-    label_columns = [k for k in range(width) if _is_label_column(k, rows, headings, options)]
-    kept = [k for k in range(width) if k not in label_columns]
-    if not kept:
-        raise ScenarioError("holds no numbers" + " after skip_columns" * bool(options.skip_columns))
-    rows = [
-        r for r in rows if not any(map(is_summary, r.cells[:1] if label_columns else ()))
-    ] or rows
-    numbers = [
-        r._replace(cells=[c for k, c in enumerate(r.cells) if k not in label_columns]) for r in rows
-    ]
-    is_headed = headings is not None and headings.is_certain and width > 1
-    unclear = grid.delimiter == "," and not (options.commas_split or is_headed or label_columns)
-    refuse_unclear_commas(numbers, unclear, options.fits)
-    if options.header is None and counts_columns(numbers, options.fits, is_headed):
-        raise ScenarioError(
-            f"line {rows[0].number}: counts the columns, or is their header; "
-            "set header = true, or false if it really is data"
+def picked(key: str, picks: Picks, labels: Mapping[int, Sequence[str]]) -> list[int]:
+    """The numbers that `rows` or `columns` chooses. `labels` has each number's texts."""
+    chosen, end = list[int](), max(labels)
+    for pick in picks:
+        text = str(pick).strip().casefold()
+        found = [n for n in labels if text in map(str.casefold, labels[n])]
+        span = re.fullmatch(r"(\d{1,9})(:(\d{0,9}))?", text)
+        if span and not (found and isinstance(pick, str)):
+            first, last = int(span[1]), int(span[3] or end if span[2] else span[1])
+            found = [n for n in labels if first <= n <= last <= end]
+        if not found:
+            raise ScenarioError(
+                f"{key}: the file has no {shown(pick)}; give labels, or numbers of its "
+                f'{key.replace("rows", "lines")} from {min(labels)} to {end}, as in "2:9"'
+            )
+        if len(set(chosen := chosen + found)) < len(chosen):
+            raise ScenarioError(f"{key}: {shown(pick)} is chosen twice")
+    return chosen
+
+
+@dataclass
+class TableReader:
+    """Finds the numbers in a grid of cells."""
+
+    grid: Grid
+    keys: TableKeys
+    fits: Fits
+    names: Collection[str]
+    """The scenario's names of devices, made `plain`. What they label is data."""
+    set_aside: Callable[[str], None]
+    """Is told of whatever holds numbers and is left out by a guess."""
+
+    def table(self) -> Table:
+        keys, (above, rows) = self.keys, self._header_and_rows()
+        headings, notes = _headings_and_notes(self.grid, above, rows)
+        width = max(len(row.cells) for row in rows)
+        cells = [[row.cell(k) for row in rows] for k in range(width)]
+        labelling = [k for k in range(width) if self._is_label(k, cells, headings)]
+        kept = [k for k in range(width) if k not in labelling]
+        if keys.columns:
+            lines = [*above, Line(0, headings.texts if headings else [])]
+            texts = {k + 1: [line.cell(k) for line in lines] for k in range(width)}
+            kept = [n - 1 for n in picked("columns", keys.columns, texts)]
+        if not kept:
+            raise ScenarioError("holds no numbers but labels; choose its data with columns")
+        is_headed = headings is not None and headings.is_certain and width > 1
+        is_clear = keys.decimal or keys.layout or is_headed or labelling
+        numbers = [Line(row.number, [row.cell(k) for k in kept]) for row in rows]
+        refuse_unclear_commas(numbers, self.grid.delimiter == "," and not is_clear, self.fits)
+        matrix, is_complex = self._matrix(rows, kept, headings)
+        labels = _labels(rows, [cells[k] for k in labelling if k not in kept], self._breaks(rows))
+        headings = headings and headings.only(kept)
+        down = self._without_summaries(matrix, labels, "rows")
+        across = self._without_summaries(matrix[down].T, headings, "columns")
+        matrix, is_complex = (array[np.ix_(down, across)] for array in (matrix, is_complex))
+        rows, kept = [rows[n] for n in down], [kept[k] for k in across]
+        self._refuse_odd_lines(matrix, is_complex, rows[0], kept, is_headed)
+        return Table(
+            matrix if is_complex.any() else matrix.real,
+            headings and _chosen(headings.only(across), keys.columns, kept),
+            labels and _chosen(labels.only(down), keys.rows, [row.number for row in rows]),
+            notes,
+            self._breaks(rows),
         )
-    matrix = np.array([_numbers(row, kept, first) for row in rows])
-    if not any(cell.rstrip(") ")[-1] in "ijIJ" for row in numbers for cell in row.cells):
-        matrix = matrix.real
-    if options.skip_columns != 0:
-        refuse_counters(matrix, kept, rows[0].number, options.fits)
-    breaks = _breaks(grid, rows)
-    return Table(
-        matrix,
-        headings and headings.only(kept),
-        _labels(rows, label_columns, breaks),
-        notes,
-        breaks,
-    )
 
+    def _header_and_rows(self) -> tuple[list[Line], list[Line]]:
+        """The titles, headers and comments above the numbers, and the rows of numbers."""
+        lines, keys = self.grid.lines, self.keys
+        rows = [line for line in lines if line.cells]
+        if keys.rows and rows:
+            texts = {row.number: [row.cells[0], *filter(is_word, row.cells)] for row in rows}
+            by_number = {row.number: row for row in rows}
+            rows = [by_number[number] for number in picked("rows", keys.rows, texts)]
+        last = next((row for row in reversed(rows) if any(map(is_number, row.cells))), None)
+        if last is None:
+            at = (r.at(k) for r in rows for k, c in enumerate(r.cells) if re.search(r"\d", c))
+            raise ScenarioError("holds no numbers" + next((f"; {c} is not one" for c in at), ""))
+        numeric = [k for k, c in enumerate(last.cells) if is_number(c)]
+        numeric = [k for k in numeric if k >= (keys.skip_columns or 0)] or numeric
+        is_data = partial(self._is_data, last=last, numeric=numeric)
+        if keys.rows:
+            top = min(row.number for row in rows)
+            return [line for line in lines if line.number < top and not is_data(line)], rows
+        start = next(n for n, row in enumerate(rows) if row is last or is_data(row))
+        headers = [row for row in rows[:start] if len(row.cells) >= len(last.cells)]
+        for row in rows[:start]:
+            is_labelled = numeric[0] and headers and headers[0].cells[0] and is_word(row.cells[0])
+            has_number = any(_PLAIN_NUMBER.fullmatch(row.cell(k)) for k in numeric)
+            if row.cells[0] and (has_number or (is_labelled and row.number > headers[0].number)):
+                self.set_aside(f"line {row.number}, {shown(' '.join(row.cells))}, as a title")
+        # A header of words has been passed already, unless the first row is one too.
+        first, bottom = _values(rows[start], numeric), _values(last, numeric)
+        if keys.header and len(rows) > start + 1 and (not headers or _is_odd(first, bottom)):
+            start += 1
+        return [line for line in lines if line.number < rows[start].number], rows[start:]
 
-def _header_and_rows(grid: Grid, options: TableOptions) -> tuple[list[Line], list[Line]]:
-    """The lines above the numbers, and the rows of numbers."""
-    starts = (
-        index
-        for index, line in enumerate(grid.lines)
-        if line.cells and not _is_heading(line.cells, options.skip_columns or 0)
-    )
-    first = next(starts, len(grid.lines))
-    if options.header and first < len(grid.lines):
-        rows = [line for line in grid.lines[first:] if line.cells]
-        over = [line for line in grid.lines[:first] if len(line.cells) == len(rows[-1].cells)]
-        # A header of words has been passed already, unless the first row counts too.
-        first += not over or counts_columns(rows, lambda *_: True)
-    rows = [line for line in grid.lines[first:] if line.cells]
-    if not rows:
-        raise ScenarioError("holds no numbers")
-    return grid.lines[:first], rows
+    def _is_data(self, line: Line, last: Line, numeric: list[int]) -> bool:
+        """A row with a number in a numeric column is data, unless that is part of a sentence."""
+        cells = [line.cell(k) for k in numeric]
+        if line.cells[:1] == [""] and line.cells[1:] == [*map(str, range(len(last.cells) - 1))]:
+            return False  # pandas numbers its columns when they have no names.
+        if not any(map(is_word, line.cells)) or any(map(_STARTS_AS_GAIN.match, cells)):
+            return bool(line.cells)
+        if not any(map(is_number, cells)):
+            return False
+        has_words = any(map(is_word, cells))
+        is_sentence = self.grid.delimiter is None and len(line.cells) != len(last.cells)
+        if self.keys.header is False or not (has_words or is_sentence):
+            return True
+        stands_out = _stands_out(_values(line, numeric), _values(last, numeric))
+        return not (stands_out or (has_words and is_sentence))
 
+    def _is_label(self, k: int, columns: list[list[str]], headings: Words | None) -> bool:
+        """Whether column k holds text, or is headed as an index or as another quantity."""
+        keys, cells, heading = self.keys, columns[k], plain(headings.texts[k]) if headings else ""
+        if keys.skip_columns is not None and (k < keys.skip_columns or not keys.skip_columns):
+            return k < keys.skip_columns
+        if not any(cells):  # A table need not start in a sheet's first column.
+            return not any(map(any, columns[:k]))
+        if not any(is_number(cell) or _MISTYPED.fullmatch(cell) for cell in cells if cell != "-"):
+            is_label = any(re.search(r"\w", cell) for cell in cells)
+            has_numbers = any(re.match(r"[-+.,\d]+ ?[^\W\d]", cell) for cell in cells)
+        elif headings is None or heading in self.names:
+            return False
+        elif _OTHER_QUANTITY.fullmatch(heading):
+            # In a comment, the word may be part of a sentence.
+            is_first_real = not (k or re.search("[ij]|[eE]-|0[.,]0", "".join(cells)))
+            is_label = has_numbers = headings.is_certain or is_first_real
+        elif len(columns) > 1 and _COUNTER.fullmatch(heading) and all(map(_WHOLE.fullmatch, cells)):
+            counts = set(map(float, cells))
+            if len(counts) < len(cells) and _DEVICE.fullmatch(heading) and not keys.columns:
+                raise ScenarioError(
+                    f"{headings.quoted(k)} heads a column that lists a device more than once; "
+                    "give each device one row, or one column"
+                )
+            # A column of zeros under "user" is a channel.
+            is_lone = len(cells) == 1 and headings.is_certain and heading != "user"
+            is_label = len(counts) > 1 or is_lone
+            has_numbers = counts not in ({*range(len(cells))}, {*range(1, len(cells) + 1)})
+        else:
+            return False
+        if is_label and has_numbers and not keys.columns:
+            self.set_aside(f"column {k + 1}, {shown(headings.texts[k] if headings else cells[0])}")
+        return is_label
 
-def _is_heading(whole: list[str], skipped: int) -> bool:
-    """A title or header has mostly words. A row of numbers with a typo must not pass for one."""
-    if whole[:1] == [""] and len(whole) > 1 and whole[1:] == [*map(str, range(len(whole) - 1))]:
-        return True  # pandas numbers its columns when they have no names.
-    judged = [cell for cell in whole[skipped:] or whole if not _NEITHER.fullmatch(cell)]
-    return 2 * sum(map(is_word, judged)) > len(judged)
+    def _matrix(self, rows: list[Line], kept: list[int], headings: Words | None) -> list[Array]:
+        """The numbers, and which of them are written as complex."""
+        # A blocked link is -inf dB, or an infinite loss.
+        units = plain(" ".join([self.keys.unit or "", *(headings.texts if headings else ())]))
+        may_be_infinite = bool(re.search(r"\b(db|loss)\b", units))
+        widest, numbers = max(rows, key=lambda row: len(row.cells)), []
+        # Between spaces, a cell that is missing shifts all those after it.
+        needed = max(kept) + 1 if self.grid.delimiter else len(widest.cells)
+        for row in rows:
+            try:
+                for k in kept:
+                    numbers.append(_number(row.cells[k], may_be_infinite))
+            except ScenarioError:
+                hint = next(h for p, h in _HINTS.items() if re.match(p, row.cells[k]))
+                cause = "is not a finite number" if row.cells[k] else "is empty"
+                raise ScenarioError(f"{row.at(k)} {cause}; {hint}") from None
+            except IndexError:
+                pass
+            if len(row.cells) < needed:
+                sizes = (
+                    f"{len(row.cells)} columns, but line {widest.number} has {len(widest.cells)}"
+                )
+                raise ScenarioError(f"line {row.number}: has {sizes}; {_HINTS['.*']}")
+        is_complex = [type(number) is complex for number in numbers]
+        return [np.reshape(own, (len(rows), -1)) for own in (numbers, is_complex)]
 
+    def _without_summaries(self, lines: Array, words: Words | None, key: str) -> list[int]:
+        """The rows or columns that are data. One called "mean" is, unless it holds the mean."""
+        is_said = getattr(self.keys, key) or (key == "columns" and self.keys.skip_columns == 0)
+        texts = words.texts if words and not is_said else []
+        called = {n: plain(text) for n, text in enumerate(texts) if text[:1].isalpha()}
+        called = {n: w for n, w in called.items() if w in _STATISTICS and w not in self.names}
+        rest, data = np.delete(lines, list(called), axis=0), list(range(len(lines)))
+        for n, word in called.items() if len(rest) else ():
+            with np.errstate(invalid="ignore"):
+                found = getattr(np, _STATISTICS[word])(rest, axis=0)
+                sample = np.sqrt(len(rest) / max(len(rest) - 1, 1)) if word == "std" else 1
+                # A spreadsheet exports numbers rounded, as it shows them.
+                is_summary = any(np.allclose(lines[n], f * found, 0.01, 0) for f in (1, sample))
+            if is_summary:
+                data.remove(n)
+                self.set_aside(f"the {key[:-1]} {shown(texts[n])}, as a summary")
+            elif self.fits(*(rest if key == "rows" else rest.T).shape):
+                raise ScenarioError(
+                    f"{shown(texts[n])} is not the {word} of the other {key}, so it may be data; "
+                    f"set {key} to the labels or numbers of those that are"
+                )
+        return data
 
-def _is_label_column(
-    k: int, rows: list[Line], headings: Words | None, options: TableOptions
-) -> bool:
-    if options.skip_columns is not None and (k < options.skip_columns or not options.skip_columns):
-        return k < options.skip_columns
+    def _refuse_odd_lines(
+        self, matrix: Array, is_complex: Array, top: Line, kept: list[int], is_headed: bool
+    ) -> None:
+        """Refuse a header of numbers or an unheaded index, which would pass for strong channels."""
+        keys, fits, (count, width) = self.keys, self.fits, matrix.shape
+        matrix = np.nan_to_num(matrix, posinf=999, neginf=-999)
+        first, rest = matrix[0], matrix[1:]
+        if keys.header is None and not keys.rows and count > 1:
+            could_go = not is_headed and (fits(count - 1, width) or not fits(count, width))
+            # pandas heads a lone column with 0, and other programs give the sizes first.
+            sizes = [[0], [count - 1]] * could_go + [[count - 1, width]] * (not is_headed)
+            is_real = could_go and first.any() and not is_complex[0].any() and is_complex[1:].all()
+            is_odd = width > 1 and (is_real or _is_odd(first, rest, could_go))
+            if is_odd or (first.tolist() in sizes and not _are_counts(rest)):
+                raise ScenarioError(
+                    f"line {top.number}: counts the columns, or is their header; "
+                    "set header = true, or false if it really is data"
+                )
+        if keys.skip_columns == 0 or keys.columns or width == 1:
+            return
+        could_go = fits(count, width - 1) or not fits(count, width)
+        whole = [k for k in range(width) if _are_counts(matrix[:, k]) and matrix[:, k].any()]
+        data = np.delete(matrix, whole, axis=1)
+        odd = {
+            k for k in whole if (count > 1 or (could_go and not k)) and _is_odd(matrix[:, k], data)
+        }
+        if count > 1 and kept[0] == 0 and _is_odd(matrix[:, 0], matrix[:, 1:], could_go):
+            odd.add(0)
+        real = np.flatnonzero(matrix.any(axis=0) & ~is_complex.any(axis=0)).tolist()
+        if count > 1 and is_complex.any() and fits(count, width - len(real)):
+            odd.update(real)
+        if odd:
+            others = shown([column + 1 for k, column in enumerate(kept) if k not in odd])
+            is_leading = max(odd) < len(odd)
+            key = f"skip_columns = {kept[max(odd)] + 1}" if is_leading else f"columns = {others}"
+            raise ScenarioError(
+                f"{top.at(kept[max(odd)])} starts a column unlike the rest; if it counts or "
+                f"labels the rows, set {key}, or skip_columns = 0 if it really is data"
+            )
 
-    def is_label(cell: str) -> bool:  # Alone, "O.1" may be a typo.
-        is_name = is_word(cell) and not re.fullmatch(r"\D?[\d.,eEij+-]*[.,+-][\d.,eEij+-]*", cell)
-        return is_name or bool(_MOMENT.fullmatch(cell))
-
-    def column() -> list[str]:
-        return ["".join(row.cells[k : k + 1]) for row in rows]
-
-    if not (top := rows[0].cells[k]):  # A table need not start in a sheet's first column.
-        return not any(cell for row in rows for cell in row.cells[: k + 1])
-    if is_label(top) and all(map(is_label, column())):
-        return True
-    return headings is not None and is_label_heading(headings, k, column)
-
-
-def _numbers(row: Line, kept: list[int], first: Line) -> list[complex]:
-    if len(row.cells) != len(first.cells):
-        raise ScenarioError(
-            f"line {row.number}: has {len(row.cells)} columns, "
-            f"but line {first.number} has {len(first.cells)}"
+    def _breaks(self, rows: list[Line]) -> tuple[tuple[int, Words], ...]:
+        index, lines = {row.number: k for k, row in enumerate(rows)}, self.grid.lines
+        return tuple(
+            (index[below.number], Words([line.comment], line.number))
+            for line, below in pairwise(lines)
+            if not line.cells and below.number in index
         )
-    values: list[complex] = []
-    for k in kept:
-        try:
-            is_plain = _PLAIN_NUMBER.fullmatch(cell := row.cells[k])  # Several times faster.
-            values.append(float(cell) if is_plain else parse_complex(cell.replace(",", ".")))
-        except ScenarioError:
-            cause = f"{shown(cell)} is not a finite number" if cell else "is empty"
-            hint = "; give the unit once, in the header" if "db" in cell.lower() else ""
-            if k == 0 and is_word(cell) and len(kept) > 1:
-                hint = "; if the whole column holds labels, set skip_columns = 1"
-            raise ScenarioError(f"line {row.number}, column {k + 1}: {cause}{hint}") from None
-    return values
 
 
-def _breaks(grid: Grid, rows: list[Line]) -> tuple[tuple[int, Words], ...]:
-    index = {row.number: k for k, row in enumerate(rows)}
-    return tuple(
-        (index[below.number], Words([line.comment], line.number))
-        for line, below in zip(grid.lines, grid.lines[1:], strict=False)
-        if not line.cells and below.number in index
-    )
+def _chosen(words: Words, picks: Picks | None, numbers: list[int]) -> Words:
+    """A key gives the order if it lists labels, or changes the file's."""
+    has_labels = any(is_word(str(pick)) for pick in picks or ())
+    return words._replace(is_ordered=has_labels or numbers != sorted(numbers))
+
+
+def _number(cell: str, may_be_infinite: bool = False) -> complex:
+    if _PLAIN_NUMBER.fullmatch(cell):  # Several times faster.
+        return float(cell)
+    if may_be_infinite and re.fullmatch(r"(?i)[+-]?(inf|infinity|∞)", cell):
+        return -np.inf if cell[0] == "-" else np.inf
+    number = parse_complex(cell.replace(",", "."))
+    return number if cell.rstrip(") ")[-1] in "ijIJm" else number.real
+
+
+def _values(line: Line, columns: list[int]) -> Array:
+    """The numbers that can be read among some cells of a line."""
+    values = []
+    for k in columns:
+        with suppress(ScenarioError):
+            values.append(_number(line.cell(k)))
+    return np.array(values, complex)
+
+
+def _headings_and_notes(
+    grid: Grid, above: list[Line], rows: list[Line]
+) -> tuple[Words | None, tuple[Words, ...]]:
+    """The column headings, and the titles and comments. Several header lines are joined."""
+    widths, typed = {len(row.cells) for row in rows}, [line for line in above if line.cells]
+    notes = [Words([" ".join(line.cells)], line.number) for line in typed]
+    notes += [Words([line.comment], line.number) for line in grid.lines if line.comment][:1000]
+    if widths == {1} and typed:
+        return notes[len(typed) - 1], tuple(notes)
+    headers = [(line, cells) for line in typed if (cells := _aligned(line.cells, rows, widths))]
+    if headers:
+        texts = [" ".join(cells).strip() for cells in zip(*(h for _, h in headers), strict=True)]
+        return Words(texts, headers[-1][0].number, grid.delimiter is not None), tuple(notes)
+    for line in reversed(above):
+        if line.comment and (cells := _aligned(grid.split(line.comment), rows, widths)):
+            return Words(cells, line.number, is_certain=False), tuple(notes)
+    return None, tuple(notes)
+
+
+def _aligned(cells: list[str], rows: list[Line], widths: set[int]) -> list[str] | None:
+    """A heading for each column, if the line has that. Only some rows may have a remark."""
+    missing = max(widths) - len(cells)
+    if len(cells) in widths:
+        return cells + [""] * missing
+    if "" in cells[1:] and 0 < missing < len(cells):  # Merged cells in a spreadsheet.
+        return [next(filter(None, cells[k::-1]), "") for k in range(max(widths))]
+    if missing == 1 and len(cells) > 1:  # R has no heading over its row names.
+        numbered = [row.cells[0] for row in rows] == [str(n + 1) for n in range(len(rows))]
+        return ["", *cells] if numbered or rows[0].cells[0][:1].isalpha() else None
+    return None
 
 
 def _labels(
-    rows: list[Line], label_columns: list[int], breaks: tuple[tuple[int, Words], ...]
+    rows: list[Line], columns: list[list[str]], breaks: tuple[tuple[int, Words], ...]
 ) -> Words | None:
     """What names each row: its label columns, or else a comment beside it or above it."""
-    columns = [[row.cells[k] for row in rows] for k in label_columns]
-    named = [column for column in columns if any(map(is_word, column))] or columns[-1:]
-    if named and any(named[0]):
+    full = [column for column in columns if all(column)]
+    if named := [column for column in full or columns if any(map(is_word, column))] or full[-1:]:
         texts = [" ".join(cells) for cells in zip(*named, strict=True)]
     elif any(row.comment for row in rows):
         texts = [row.comment for row in rows]
@@ -293,88 +416,27 @@ def _labels(
     return Words(texts, rows[0].number)
 
 
-def counts_columns(rows: list[Line], fits: Fits, is_headed: bool = False) -> bool:
-    """Whether the first row may be a header of numbers, or the sizes of what follows."""
-    try:
-        matrix = np.array(
-            [
-                [parse_complex(cell.replace(",", ".")) for cell in row.cells if not is_word(cell)]
-                for row in rows[:_ROWS_JUDGED]
-            ]
-        )
-    except ValueError:  # The reader of numbers says where.
-        return False
-    first, rest, (count, width) = matrix[0], matrix[1:], (len(rows), matrix.shape[1])
-    if not rest.size or not _are_counts(first):
-        return False
-    if width > 1 and _stands_out(first, rest):
-        return True
-    if is_headed:
-        return False
-    as_it_is, without = fits(count, width), fits(count - 1, width)
-    if width == 1:  # pandas heads a lone column with 0, and other programs with its length.
-        is_head = rows[0].cells[-1] in ("0", str(count - 1)) and not _are_counts(rest)
-        return is_head and (without or not as_it_is)
-    if first.tolist() == [count - 1, width] and not _are_counts(rest):
-        return True
-    return len(set(first)) == width and _is_index(first, rest, without or not as_it_is)
-
-
-def refuse_counters(matrix: Array, columns: list[int], line: int, fits: Fits) -> None:
-    """Refuse an index column without a heading, which would pass for very strong channels.
-
-    `columns` gives the position in the file of each column of the matrix.
-    """
-    if not np.isfinite(matrix).all():  # That is refused later, by name.
-        return
-    count, width = matrix.shape
-    whole = [k for k in range(width) if _are_counts(matrix[:, k]) and matrix[:, k].any()]
-    data = np.delete(matrix, whole, axis=1)
-    if count == 1:
-        alone = width > 1 and matrix[0, 0] == 1 and np.abs(matrix[0, 1:]).max() < 0.01
-        found = [0] if alone and (fits(1, width - 1) or not fits(1, width)) else []
-    else:
-        found = [k for k in whole if _stands_out(matrix[:, k], data)]
-        could_go = fits(count, width - 1) or not fits(count, width)
-        if width > 1 and columns[0] == 0 and _is_index(matrix[:, 0], matrix[:, 1:], could_go):
-            found = sorted({0, *found})
-        if count > 2 and width - 1 in whole and _is_index(matrix[:, -1], data, could_go=False):
-            found = sorted({*found, width - 1})
-    if found and found[-1] >= len(found):
-        raise ScenarioError(
-            f"line {line}, column {columns[found[-1]] + 1}: holds whole numbers unlike the rest; "
-            'head it "index" or remove it, or set skip_columns = 0 if it really is data'
-        )
-    if found:
-        raise ScenarioError(
-            f"line {line}: column {(last := columns[found[-1]] + 1)} counts or labels the rows; "
-            f"set skip_columns = {last}, or 0 if it really is data"
-        )
-
-
 def _are_counts(values: Array) -> bool:
     return bool((values == np.abs(values.real).round()).all())
 
 
-def _is_index(line: Array, rest: Array, could_go: bool) -> bool:
-    """Among other whole numbers, a count is suspect only if the table would fit without it."""
-    steps = np.diff(line)
-    if not _are_counts(line):  # Such as distances, or the times of a recording.
-        if not line.imag.any() and line.real.min() >= 1 and _stands_out(line, rest):
-            return True
-        is_even = len(line) > 2 and steps[0].real > 0 and np.allclose(steps, steps[0].real)
-        return bool(is_even and np.abs(line).max() > 100 * np.abs(rest).max())
-    from_the_start = line[0] in (0, 1)
+def _is_odd(line: Array, rest: Array, could_go: bool = False) -> bool:
+    """Whether a row or column looks like an index, distances or times beside the rest."""
+    if not (line.size and rest.size) or line.imag.any():
+        return False
+    line, steps = line.real, np.diff(line.real)
+    if not _are_counts(line):
+        is_even = len(line) > 2 and steps[0] > 0 and np.allclose(steps, steps[0])
+        is_scale = is_even and np.abs(line).max() > 100 * np.abs(rest).max()
+        return bool(is_scale or (line.min() >= 1 and _stands_out(line, rest)))
+    # Losses of 40, 41 and 42 dB are no count, if the rest are like them. Among other whole
+    # numbers, a count is suspect only if the table would fit without it.
+    from_the_start = len(line) > 1 and line[0] in (0, 1)
     counts = (steps == 1).all() and (from_the_start or len(line) > 2)
-    # Losses of 40, 41 and 42 dB are no count, if the rest are like them.
-    is_unlike = rest.size and (_are_weak(rest) or (rest != rest.round()).any())
-    return bool(counts and (is_unlike or (from_the_start and could_go))) or _stands_out(line, rest)
+    is_unlike = (rest != rest.round()).any() or (from_the_start and could_go)
+    return bool(counts and is_unlike) or _stands_out(line, rest)
 
 
 def _stands_out(line: Array, rest: Array) -> bool:
-    return bool(line.real.max() >= 1 and rest.size and _are_weak(rest))
-
-
-def _are_weak(values: Array) -> bool:
-    """Whether they can only be amplitudes, gains or decibels."""
-    return bool(((np.abs(values) < 0.1) | (values.real < -10)).all())
+    """Whether a line has a number of 1 or more, and the rest can only be gains or decibels."""
+    return bool(line.real.max(initial=0) >= 1 and ((abs(rest) < 0.1) | (rest.real < -10)).all())

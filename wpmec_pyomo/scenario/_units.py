@@ -14,7 +14,7 @@ _PREFIXES = {
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-", "µ": "u", "μ": "u"})
 _QUANTITY = re.compile(r"([+-]?) ?((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?) ?(.*)")
 _DIGITS = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_IMAGINARY = rf"(?P<imaginary>{_DIGITS})? ?\*? ?(?P<unit>[ijIJ])"
+_IMAGINARY = rf"(?P<imaginary>{_DIGITS})? ?\*? ?(?P<unit>im|[ijIJ])"
 _COMPLEX = re.compile(
     rf"(?:(?P<real>[+-]? ?{_DIGITS}) ?(?=[+-]|$))?(?:(?P<signs>(?:[+-] ?){{0,2}}){_IMAGINARY})?"
 )
@@ -124,7 +124,7 @@ def _find_unit(unit: str, dimensions: tuple[Dimension, ...]) -> tuple[str, Dimen
 
 
 def parse_complex(text: str) -> complex:
-    """Read "1e-3+2e-4i", "1e-3+-2e-4i", "(1e-3+2e-4j)", "1 - 2i", "2j" or a real number."""
+    """Read "1e-3+2e-4i", "1e-3+-2e-4i", "(1e-3+2e-4j)", "1 - 2im", "2j" or a real number."""
     body = " ".join(plain_signs(text).split())
     # Round a real number, brackets are a spreadsheet's minus sign, and so are not dropped.
     if body[:1] == "(" and body[-1:] == ")" and re.search("[ijIJ]", body):

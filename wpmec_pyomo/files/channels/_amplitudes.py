@@ -13,9 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from wpmec_pyomo.files._cells import SCALE
-from wpmec_pyomo.files._tables import Table, Words, plain, stem
+from wpmec_pyomo.files._tables import Table, Words, plain
 from wpmec_pyomo.files.arrays._items import complex_of
 from wpmec_pyomo.files.channels._source import (
+    ALONG,
     AMPLITUDE,
     DECIBELS,
     LOSS,
@@ -26,7 +27,7 @@ from wpmec_pyomo.files.channels._source import (
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
 from wpmec_pyomo.scenario._values import Array
 
-_DECIBEL_WORDS = r"\b(db|dbm|dbw|decibels?)\b"
+_DECIBEL_WORDS = r"\b(db|dbm|dbw|decibels?|дб|分贝)\b"
 _LOSS_WORDS = r"\b((path)?(loss|losses)|(fs)?pl|atten|attenuation)(db)?\b(?! exponent)"
 _DBM = r"(?<!\d )\b(dbm|dbw)\b"
 _LEVEL = rf"{_DBM}|^(\w+ )?(rssi|rsrp|snr)\b|\b(p|p ?rx?|power)( \d+)?( in)? m?w$"
@@ -46,11 +47,13 @@ _PARTS = {
 }
 _ANY_PART = re.compile("|".join(_PARTS.values()) + r"|\bparts?\b")
 _DRAW = re.compile(r"\b(draw|slice|snapshot|trial|run|reali[sz]ation|sample|frame|subcarrier)\b")
-_LAYOUTS = {
-    "pairs": r"\b(alternat|interleav|pair)",
-    "blocks": r"\b(blocks|hal(f|ves)|all (the )?real|real parts (first|then|followed))\b",
+_SUGGESTIONS = {
+    "pairs": r"^(?=.*\bim)(?=.*\b(alternat|interleav|pair))",
+    "blocks": r"\b(all (the )?real|real parts (first|then|followed))\b",
+    "rows": r"\bcolumns? (are |is )?(the |an? )?antennas?\b(?! (row|col))",
+    "columns": r"\brows? (are |is )?(the |an? )?antennas?\b(?! (row|col))",
 }
-_SET_PHASE = 'set phase = "deg" or "rad"'
+_SET_PHASE = 'set phase = "deg" or "rad", or "none" for real and then imaginary parts'
 
 
 def as_powers(numbers: Array, unit: str) -> Array:
@@ -81,37 +84,37 @@ def unit_of(table: Table, source: ChannelSource, default: str, has_phase: bool =
     _require_gain(table, source)
     if table.values.dtype.kind == "c" or not numbers.size:
         return source.unit or default
-    heading = {word: _heading(table, word) for word in (_DECIBEL_WORDS, _LOSS_WORDS)}
-    said = {word: heading[word] or _note(table, word) for word in heading}
-    if source.unit is None and (loss := said[_LOSS_WORDS] and numbers.min() > 1 / gain):
-        is_certain = (
-            heading[_LOSS_WORDS] and heading[_DECIBEL_WORDS] and (default == POWER or has_phase)
-        )
-    elif source.unit == DECIBELS and (loss := said[_LOSS_WORDS] and numbers.max() > 0):
-        is_certain = heading[_LOSS_WORDS] and numbers.min() >= 0
-        loss = heading[_LOSS_WORDS] or numbers.min() + 10 * np.log10(gain) > 0
-    else:
-        loss = is_certain = False
-    if loss:
-        if is_certain:
+    in_decibels, is_loss = _heading(table, _DECIBEL_WORDS), _heading(table, _LOSS_WORDS)
+    loss, unit = is_loss or _note(table, _LOSS_WORDS), source.unit
+    least, most = np.min(numbers, where=numbers > -np.inf, initial=np.inf), numbers.max()
+    if not unit and in_decibels and (default == POWER or has_phase) and (least < 0 or most > 0.1):
+        unit = DECIBELS
+    if unit == DECIBELS and least >= 0 and most > 0:
+        if is_loss:
+            if source.unit:
+                source.warn(f'{is_loss} was read as a loss; set unit = "loss dB" to confirm that')
             return LOSS_DECIBELS
+        if (loss or not has_phase) and source.gain != 1 and least >= -10 * np.log10(gain):
+            raise ScenarioError(
+                f"{loss} speaks of a loss, and it "
+                * bool(loss)
+                + 'holds only decibels above 0 dB; set unit = "loss dB" '
+                "for losses, or set gain for normalised gains, to 1 if they need no scaling"
+            )
+    if unit:
+        return unit
+    if loss and least > 1 / gain:
         raise ScenarioError(
-            f'{said[_LOSS_WORDS]} speaks of a loss, which is not a gain; set unit = "loss dB" '
+            f'{loss} speaks of a loss, which is not a gain; set unit = "loss dB" '
             'for a loss in decibels, or unit = "loss" for a ratio'
         )
-    if source.unit is not None:
-        return source.unit
-    if heading[_DECIBEL_WORDS] and (default == POWER or has_phase):
-        if numbers.min() < 0 or numbers.max() > 0.1:
-            return DECIBELS
-    elif said[_DECIBEL_WORDS] and (
-        np.abs(numbers).min() ** (1 + (default == AMPLITUDE)) * gain > 1
-        or (heading[_DECIBEL_WORDS] and np.abs(numbers).max() > 0.1)
-    ):
+    said, sizes = in_decibels or _note(table, _DECIBEL_WORDS), np.abs(numbers)
+    is_strong = sizes.min() ** (1 + (default == AMPLITUDE)) * gain > 1
+    if said and (is_strong or (in_decibels and sizes.max() > 0.1)):
         phases = ", though every phase is then 0" * (default == AMPLITUDE and not has_phase)
         raise ScenarioError(
-            f'{said[_DECIBEL_WORDS]} speaks of decibels; set unit = "dB" if the numbers '
-            f'are{phases}, or unit = "linear" if they are not'
+            f'{said} speaks of decibels; set unit = "dB" if the numbers are{phases}, '
+            'or unit = "linear" if they are not'
         )
     _refuse_other_kind(table, default)
     return default
@@ -146,13 +149,8 @@ def _require_gain(table: Table, source: ChannelSource) -> None:
 
 def _refuse_other_kind(table: Table, default: str) -> None:
     def kind(text: str) -> str | None:
-        return (
-            POWER
-            if _POWER_WORDS.search(text)
-            else AMPLITUDE
-            if _MAGNITUDE_WORDS.search(text)
-            else None
-        )
+        patterns = {POWER: _POWER_WORDS, AMPLITUDE: _MAGNITUDE_WORDS}
+        return next((unit for unit, words in patterns.items() if words.search(text)), None)
 
     words, other = table.headings, POWER if default == AMPLITUDE else AMPLITUDE
     kinds = set(map(kind, words.texts)) if words else {None}
@@ -171,18 +169,18 @@ def _refuse_other_kind(table: Table, default: str) -> None:
 
 def joined(first: Array, second: Array, source: ChannelSource) -> Array:
     """Complex numbers from two parts that no header names, read as the keys say."""
-    if source.phase is None:
-        if _seem_polar(first, second):
-            raise ScenarioError(f"seems to hold magnitude and phase; {_SET_PHASE}")
-        return as_amplitudes(complex_of(first, second), source.unit or AMPLITUDE)
-    return _polar(as_amplitudes(first, source.unit or AMPLITUDE), second, source.phase)
-
-
-def _seem_polar(first: Array, second: Array) -> bool:
+    if source.phase in ("deg", "rad"):
+        return _polar(as_amplitudes(first, source.unit or AMPLITUDE), second, source.phase)
     least, most, turn = float(first.min()), float(first.max()), float(np.abs(second).max())
-    if first.size > 5 and turn <= 360 and (most < -10 or (least > 0 and turn > max(10 * most, 7))):
-        return True
-    return first.size > 1 and least > 0 and turn > max(100 * most, 1)
+    # A receiver's raw counts are whole, need a gain, and lie close together if they lie off 0.
+    are_counts = source.gain and not ((first % 1).any() or (second % 1).any())
+    is_cluster = are_counts and float(second.max()) - float(second.min()) < 90
+    is_level = most < -10 or (least > 0 and turn > max(10 * most, 7))
+    is_polar = first.size > 5 and turn <= 360 and is_level and not is_cluster
+    is_polar |= first.size > 1 and least > 0 and turn > max(100 * most, 1)
+    if is_polar and not source.phase:
+        raise ScenarioError(f"seems to hold magnitude and phase; {_SET_PHASE}")
+    return as_amplitudes(complex_of(first, second), source.unit or AMPLITUDE)
 
 
 def _polar(magnitudes: Array, phases: Array, unit: str) -> Array:
@@ -196,7 +194,7 @@ def _polar(magnitudes: Array, phases: Array, unit: str) -> Array:
 
 def with_named_parts(table: Table, source: ChannelSource) -> Table | None:
     """The complex table, if headings, labels or comments say where its parts are."""
-    if table.values.dtype.kind == "c" or table.values.ndim != 2:
+    if table.values.dtype.kind == "c" or table.values.ndim != 2 or source.layout == "plain":
         return None
     if across := _from_headings(table, source):
         return across
@@ -205,63 +203,53 @@ def with_named_parts(table: Table, source: ChannelSource) -> Table | None:
     return None
 
 
-def refuse_other_parts(table: Table, source: ChannelSource) -> None:
-    """Refuse a table whose header names no parts, but whose text contradicts the keys."""
-    if source.layout == "plain" or table.values.dtype.kind == "c":
+def refuse_unpaired_parts(table: Table, source: ChannelSource) -> None:
+    """Refuse a table whose header pairs no parts, where other words show that it has them."""
+    texts = [note.texts[0] for note in table.notes]
+    for other in table.neighbours if source.layout is None else ():
+        is_partner = texts[0][:-1] == other[:-1] and {texts[0][-1:], other[-1:]} == {"r", "i"}
+        if is_partner or {_part(texts[0]), _part(other)} in ({REAL, IMAGINARY}, {MAGNITUDE, PHASE}):
+            raise ScenarioError(
+                f"{shown(texts[0])} and {shown(other)} seem to be the parts of one array; save "
+                'that as complex, or set layout = "plain" if the channels are real'
+            )
+    if source.phase or source.layout == "plain" or table.values.ndim != 2:
         return
-    if source.layout is None:
-        _refuse_lone_part(table)
-    elif table.headings:
-        _refuse_other_layout(table.headings, source.layout)
-    if source.phase is None and table.values.ndim == 2:
-        _refuse_parts_in_notes(table, source)
-
-
-def _refuse_lone_part(table: Table) -> None:
-    for other in table.neighbours:
-        name = table.notes[0].texts[0]
-        is_partner = name[:-1] == other[:-1] and {name[-1:], other[-1:]} == {"r", "i"}
-        if is_partner or {_part(name), _part(other)} in ({REAL, IMAGINARY}, {MAGNITUDE, PHASE}):
-            raise ScenarioError(
-                f"{shown(name)} and {shown(other)} seem to be the parts of one array; save that as "
-                'complex, or set layout = "plain" if the channels are real'
-            )
-
-
-def _refuse_other_layout(headings: Words, layout: str) -> None:
-    """In any language, two kinds of heading either alternate or follow one another."""
-    stems = list(map(stem, headings.texts))
-    half, ends = len(stems) // 2, stems[:1] + stems[-1:]
-    patterns = {"pairs": ends * half, "blocks": ends[:1] * half + ends[1:] * half}
-    if stems != patterns.pop(layout) and stems in patterns.values():
-        raise ScenarioError(
-            f'{headings.quoted(1)} shows the parts in another order than layout = "{layout}"; '
-            f'set layout = "{next(iter(patterns))}"'
-        )
-
-
-def _refuse_parts_in_notes(table: Table, source: ChannelSource) -> None:
     values, width = table.values, table.values.shape[1]
-    for note in table.notes if source.layout else ():
-        real, imaginary = (re.search(_PARTS[p], plain(note.texts[0])) for p in (REAL, IMAGINARY))
-        if real and imaginary and imaginary.start() < real.start():
-            raise ScenarioError(
-                f"{note.quoted()} names the imaginary part first; head the columns re and im"
-            )
-        told = [name for name, words in _LAYOUTS.items() if re.search(words, plain(note.texts[0]))]
-        if real and imaginary and len(told) == 1 and told != [source.layout] and width > 2:
-            raise ScenarioError(
-                f'{note.quoted()} suggests layout = "{told[0]}"; set that if it is so, or else '
-                "head the columns re and im"
-            )
     halves = () if width % 2 else (values[:, ::2], values[:, : width // 2])
-    if any((half >= 0).all() or (half < -1).all() for half in halves):
-        for note in table.notes:
-            if _mentioned(note.texts[0]) == {MAGNITUDE, PHASE}:
-                raise ScenarioError(
-                    f"{note.quoted()} speaks of magnitude and phase; {_SET_PHASE} if the columns "
-                    "hold them, or else head the columns re and im"
-                )
+    may_be_polar = any((half >= 0).all() or (half < -1).all() for half in halves)
+    for note, text in zip(table.notes, texts, strict=True):
+        if may_be_polar and _mentioned(text) == {MAGNITUDE, PHASE}:
+            raise ScenarioError(f"{note.quoted()} speaks of magnitude and phase; {_SET_PHASE}")
+        real, imaginary = (re.search(_PARTS[part], plain(text)) for part in (REAL, IMAGINARY))
+        if source.layout and real and imaginary and imaginary.start() < real.start():
+            raise ScenarioError(
+                f"{note.quoted()} names the imaginary part first; head the columns re and im, "
+                'or set phase = "none" if the real part comes first'
+            )
+
+
+def warn_of_overruled_words(table: Table, source: ChannelSource) -> None:
+    """A key stands, whatever the file's words suggest. But the user should know."""
+    said = {value: _note(table, pattern) for value, pattern in _SUGGESTIONS.items()}
+    if (words := table.headings) and (half := len(words.texts) // 2) > 1:
+        # In any language, two kinds of heading either alternate or follow one another.
+        one, *_, other = stems = [re.sub(r"\d", "", text) for text in words.texts]
+        orders = {"pairs": [one, other] * half, "blocks": [one] * half + [other] * half}
+        said |= {key: words.quoted() for key in orders if stems == orders[key] and one != other}
+    for value, quoted in said.items():
+        key = "devices_along" if value in ALONG else "layout"
+        if quoted and (given := getattr(source, key)) not in (None, value):
+            source.warn(f'{quoted} suggests {key} = "{value}", but "{given}" was followed')
+
+
+def refuse_parts_of_gains(table: Table, source: ChannelSource) -> None:
+    """Link gains have complex parts only as amplitudes. An angle beside them may be a bearing."""
+    for key, words in (("columns", table.headings), ("rows", _row_parts(table))):
+        parts = [_part(text) for text in words.texts] if words and words.is_certain else []
+        if words and not getattr(source, key) and (odd := {PHASE, IMAGINARY} & set(parts)):
+            other = f"leave it out with {key}" if PHASE in odd else 'set unit = "amplitude"'
+            raise ScenarioError(f"{words.quoted(parts.index(max(odd)))} is no power gain; {other}")
 
 
 def as_draws(table: Table) -> Array:
@@ -297,6 +285,8 @@ def _from_headings(table: Table, source: ChannelSource) -> Table | None:
     if (words := table.headings) is None:
         return None
     parts = [_part(text) for text in words.texts]
+    if source.phase == "none" and PHASE in parts:
+        return None
     if PHASE in parts and words.is_certain:  # A magnitude is often headed only by its name.
         parts = [part or MAGNITUDE for part in parts]
     kinds = (MAGNITUDE, PHASE) if PHASE in parts else (REAL, IMAGINARY)
@@ -306,12 +296,20 @@ def _from_headings(table: Table, source: ChannelSource) -> Table | None:
     if not len(first) == len(second) == len(parts) / 2:
         raise ScenarioError(
             f"{words.quoted(second[0])} is one part of a complex number, but not every column "
-            f"is in a pair of {kinds[0]} and {kinds[1]}; remove the others"
+            f'is in a pair of {kinds[0]} and {kinds[1]}; set columns, or layout = "plain"'
         )
     stems = [" ".join(_ANY_PART.sub("", plain(text)).split()) for text in words.texts]
     if sorted(stems[k] for k in first) == sorted({stems[k] for k in second}):
         second.sort(key=lambda k: [stems[j] for j in first].index(stems[k]))
-    _require_agreement(source, words, first, second, kinds)
+    # MATLAB's [real(G) imag(G)] has the shape of pairs, and only its header tells.
+    places = range(0, len(parts), 2) if source.layout == "pairs" else range(len(first))
+    is_misplaced = source.layout and not source.phase and first != list(places)
+    if is_misplaced or (source.phase in ("deg", "rad") and PHASE not in parts):
+        key = "layout" if is_misplaced else "phase"
+        raise ScenarioError(
+            f'{words.quoted(1)} is against {key} = "{getattr(source, key)}"; remove {key}, '
+            f"and the header places each {kinds[0]} and {kinds[1]} part"
+        )
     own = replace(table, values=table.values[:, first], headings=words.only(first))
     if PHASE in parts:
         magnitudes = as_amplitudes(own.values, unit_of(own, source, AMPLITUDE, has_phase=True))
@@ -320,24 +318,6 @@ def _from_headings(table: Table, source: ChannelSource) -> Table | None:
         values = complex_of(own.values, table.values[:, second])
         values = as_amplitudes(values, unit_of(replace(own, values=values), source, AMPLITUDE))
     return replace(own, values=values, headings=words._replace(texts=[stems[k] for k in first]))
-
-
-def _require_agreement(
-    source: ChannelSource, words: Words, first: list[int], second: list[int], kinds: tuple[str, str]
-) -> None:
-    """MATLAB's [real(G) imag(G)] has the shape of pairs, and only its header tells."""
-    places = {"pairs": range(0, 2 * len(first), 2), "blocks": range(len(first)), "plain": ()}
-    if source.phase and PHASE not in kinds:
-        key, column = "phase", second[0]
-    elif source.layout and not source.phase and first != list(places[source.layout]):
-        key, column = "layout", min(set(first) ^ set(places[source.layout]))
-    else:
-        return
-    raise ScenarioError(
-        f"line {words.line}, column {column + 1}: is headed {shown(words.texts[column])}, against "
-        f'{key} = "{getattr(source, key)}"; remove {key}, and the header places each '
-        f"{kinds[0]} and {kinds[1]} part"
-    )
 
 
 def _phase_unit(table: Table, columns: list[int], source: ChannelSource) -> str:
@@ -350,4 +330,4 @@ def _phase_unit(table: Table, columns: list[int], source: ChannelSource) -> str:
         units = [u for u, word in (("deg", _DEGREES), ("rad", _RADIANS)) if re.search(word, text)]
         if len(units) == 1:
             return units[0]
-    raise ScenarioError(f"{own.quoted()} is a phase with no unit; {_SET_PHASE}")
+    raise ScenarioError(f'{own.quoted()} is a phase with no unit; set phase = "deg" or "rad"')

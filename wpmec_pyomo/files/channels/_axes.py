@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.files._tables import Table, Words, outside_series, plain
+from wpmec_pyomo.files._tables import Table, Words, plain
 from wpmec_pyomo.files.channels._amplitudes import joined
 from wpmec_pyomo.files.channels._source import (
     FROM_MATLAB,
@@ -32,7 +32,6 @@ Names = Sequence[Sequence[str]]
 """What each device is called in the scenario: its name, if it has one, and "user" for a user."""
 USER_LABEL = "user"
 _HELPER_WORDS = r"\b(helper|server|ap|access point)\b"
-_ARE = "(are |is )?(the |an? )?"
 
 
 class Orientation(NamedTuple):
@@ -71,7 +70,7 @@ class AxisResolver:
         else:
             orientations = self.orientations(array)
         if not orientations:
-            raise ScenarioError(f"holds {described(array)}, {self._misfit(array)}")
+            raise ScenarioError(f"holds {described(array)}, {self._misfit(array)}{_offer(array)}")
         if len(orientations) > 1:
             raise ScenarioError(
                 f"holds {described(array)}, which fits both ways; "
@@ -111,8 +110,8 @@ class AxisResolver:
             advice = 'if it records draws, set draws_axis = "first" or "last"'
             if self.source.draws_axis is not None:
                 advice = f"it needs one axis of draws, and {needs}"
-            raise ScenarioError(f"holds {described(array)}; {advice}")
-        raise ScenarioError(f"holds {described(array)}, which does not fit {needs}")
+            raise ScenarioError(f"holds {described(array)}{_offer(array)}; {advice}")
+        raise ScenarioError(f"holds {described(array)}, which does not fit {needs}{_offer(array)}")
 
     def gain_matrices(self, array: Array) -> list[Array]:
         shape = (self.users, *self.devices) if self.users else self.devices
@@ -194,6 +193,8 @@ class AxisResolver:
         if long > 2 + (source.draws_axis is not None) + (source.layout in ("pairs", "blocks")):
             return "; ".join(["which has too many axes", *advice])
         along = f" along the {source.devices_along}" if source.devices_along else ""
+        for other in replace(self, source=replace(source, devices_along=None)).orientations(array):
+            advice.append(f'if the {other.along} are devices, set devices_along = "{other.along}"')
         counts = []
         if self.devices:
             users = f"{self.users} users" if (self.users or 1) > 1 else "the user"
@@ -210,6 +211,10 @@ class AxisResolver:
 def described(array: Array) -> str:
     kind = "complex" if array.dtype.kind == "c" else "real"
     return f"a {kind} {' × '.join(map(str, array.shape)) or '1'} array"
+
+
+def _offer(array: Array) -> str:
+    return "; if only a part of it is data, choose that with columns or rows" * (array.ndim == 2)
 
 
 def axis_index(axis: AxisChoice, shape: tuple[int, ...], axes: int) -> int | None:
@@ -290,10 +295,11 @@ def has_users_across(table: Table, source: ChannelSource, users: Names, helpers:
     return across > down and source.order != "file"
 
 
-def antenna_axis(table: Table) -> tuple[int, Words] | None:
+def across_antennas(table: Table) -> str | None:
+    """The devices' axis, if the words along the other one alone name antennas."""
     found = [
-        (axis, words)
-        for axis, words in enumerate((table.labels, table.headings))
+        along
+        for along, words in (("columns", table.labels), ("rows", table.headings))
         if words and all(re.search(r"\b(ant|antenna) \d", plain(text)) for text in words.texts)
     ]
     return found[0] if len(found) == 1 else None
@@ -302,23 +308,19 @@ def antenna_axis(table: Table) -> tuple[int, Words] | None:
 def antenna_order(words: Words) -> list[int]:
     for odd in outside_series(words):
         raise ScenarioError(
-            f"{words.quoted(odd)} is not named like the antennas beside it; remove its numbers, "
-            'or set order = "file" if it is an antenna'
+            f"{words.quoted(odd)} is not named like the antennas beside it; leave it out with "
+            'columns or rows, or set order = "file" if it is an antenna'
         )
     return _by_number([*range(len(words.texts))], words)
 
 
-def refuse_axes_in_notes(table: Table, along: str) -> None:
-    """Refuse a comment that contradicts `along`, which a square matrix's shape cannot confirm."""
-    other = "columns" if along == "rows" else "rows"
-    devices = "(device|node|user|receiver)s?"
-    said = rf"\b({along}? {_ARE}antennas?|{other}? {_ARE}{devices})\b(?! (row|col))"
-    for note in table.notes:
-        if re.search(said, plain(note.texts[0])):
-            raise ScenarioError(
-                f"{note.quoted()} puts the devices along the {other}; "
-                f'set devices_along = "{other}", or order = "file" to ignore it'
-            )
+def outside_series(words: Words) -> list[int]:
+    """The texts without a number, where the others are a series such as g1, g2, g3."""
+    stems = [" ".join(re.sub(r"\d", "", plain(text)).split()) for text in words.texts]
+    series = [stem for stem, text in zip(stems, words.texts, strict=True) if re.search(r"\d", text)]
+    if not words.is_certain or words.is_ordered or len(series) < 2 or len(set(series)) > 1:
+        return []
+    return [k for k, stem in enumerate(stems) if stem not in ("", series[0])]
 
 
 def device_order(
@@ -405,7 +407,7 @@ def _by_number(indices: list[int], words: Words) -> list[int]:
     """Sorted, if the texts differ only by numbers that count from 0 or 1, as h2, h1, h3 do."""
     split = [re.split(r"(\d{1,9})", plain(words.texts[k])) for k in indices]
     varying = [part for part in zip(*split, strict=False) if len(set(part)) > 1]
-    if len(varying) != 1 or not all(map(str.isdecimal, varying[0])):
+    if words.is_ordered or len(varying) != 1 or not all(map(str.isdecimal, varying[0])):
         return indices
     numbers = list(map(int, varying[0]))
     if min(numbers) > 1 or sorted(numbers) != list(range(min(numbers), max(numbers) + 1)):

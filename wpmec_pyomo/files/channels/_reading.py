@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,23 +14,23 @@ from wpmec_pyomo.files.channels._amplitudes import (
     as_amplitudes,
     as_draws,
     as_powers,
-    refuse_other_parts,
+    refuse_parts_of_gains,
+    refuse_unpaired_parts,
     unit_of,
+    warn_of_overruled_words,
     with_named_parts,
 )
 from wpmec_pyomo.files.channels._axes import (
     USER_LABEL,
     AxisResolver,
     Names,
-    Orientation,
-    antenna_axis,
+    across_antennas,
     antenna_order,
     device_axis,
     device_order,
     has_users_across,
-    refuse_axes_in_notes,
 )
-from wpmec_pyomo.files.channels._source import AMPLITUDE, NAMED_AXES, POWER, ChannelSource
+from wpmec_pyomo.files.channels._source import ALONG, AMPLITUDE, NAMED_AXES, POWER, ChannelSource
 from wpmec_pyomo.scenario._description import Recording
 from wpmec_pyomo.scenario._errors import (
     MAX_ANTENNAS,
@@ -56,8 +57,6 @@ _GAIN_ADVICE = {
     "channels": "If the channels are normalised, set gain",
     "link_gains": 'If the numbers are losses, set unit = "loss dB"; if normalised, set gain',
 }
-
-_ALONG = ("rows", "columns")
 
 
 class _FileValues(NamedTuple):
@@ -205,26 +204,25 @@ def _read_channels(
         widths += [columns // 2] * (source.layout != "plain" and columns % 2 == 0)
         return any(resolver.orientations(np.broadcast_to(0, (rows, width))) for width in widths)
 
-    table, origin = source.read(folder, fits)
+    names = lists[-1] if lists else [[USER_LABEL]]
+    table, origin = source.read(folder, fits, [*chain(*names)])
     table, source = _as_amplitudes(table, source)
     array = as_draws(table)
     is_matrix = source.draws_axis is None or array.ndim > 2
-    names = lists[-1] if lists else [[USER_LABEL]]
     if array.ndim == 2 and (evidence := device_axis(table, source, names)):
         source = _with_device_axis(source, *evidence)
-    orientation = _with_antennas_named(
-        replace(resolver, source=source, origin=origin), table, array
-    )
+    # Labels that name antennas may be those of receivers, so devices_along overrules them.
+    if not (source.devices_along or source.draws_axis is not None or array.size == 1):
+        source = replace(source, devices_along=across_antennas(table))
+    orientation = replace(resolver, source=source, origin=origin).channels(array)
     _, nodes, antennas = orientation.channels.shape
     require_at_most(nodes - 1, MAX_HELPERS, "helpers")
     require_at_most(antennas, MAX_ANTENNAS, "antennas")
-    axis = _ALONG.index(orientation.along) if is_matrix else 1 - _draws_axis(source)
+    axis = ALONG.index(orientation.along) if is_matrix else 1 - _draws_axis(source)
     channels = orientation.channels.astype(complex, order="C")
     across = (table.headings, table.labels)[axis]
     if is_matrix and across and len(across.texts) == antennas and source.order != "file":
         channels = channels.take(antenna_order(across), axis=2)
-    if is_matrix and nodes == antennas > 1 and source.order != "file":
-        refuse_axes_in_notes(table, orientation.along)
     names = by_count.get(nodes, [[USER_LABEL], *[[]] * (nodes - 1)])
     return _ordered(channels, table, axis, source, names)
 
@@ -240,10 +238,15 @@ def _read_gains(
     resolver = AxisResolver(
         source, () if names is None else (len(names),), users=len(users) or None
     )
-    table, origin = source.read(
-        folder, lambda *shape: bool(resolver.gain_matrices(np.broadcast_to(0, shape)))
-    )
-    table = with_named_parts(table, source) or table
+
+    def fits(rows: int, columns: int) -> bool:
+        return bool(resolver.gain_matrices(np.broadcast_to(0, (rows, columns))))
+
+    table, origin = source.read(folder, fits, [*chain(*users, *names or ())])
+    if source.unit == AMPLITUDE:
+        table = with_named_parts(table, source) or table
+    else:
+        refuse_parts_of_gains(table, source)
     if table.values.dtype.kind == "c" and source.unit != AMPLITUDE:
         if table.values.imag.any():
             raise ScenarioError(
@@ -279,7 +282,9 @@ def _as_amplitudes(table: Table, source: ChannelSource) -> tuple[Table, ChannelS
     """Parts that only the keys name are left for the resolver, which knows their axis."""
     if named := with_named_parts(table, source):
         return named, replace(source, layout=None)
-    refuse_other_parts(table, source)
+    warn_of_overruled_words(table, source)
+    if table.values.dtype.kind != "c":
+        refuse_unpaired_parts(table, source)
     if source.layout not in ("pairs", "blocks"):
         unit = unit_of(table, source, AMPLITUDE)
         return replace(table, values=as_amplitudes(table.values, unit)), source
@@ -287,24 +292,6 @@ def _as_amplitudes(table: Table, source: ChannelSource) -> tuple[Table, ChannelS
         firsts = range(0, len(words.texts), 2)
         words = words.only([k if source.layout == "pairs" else k // 2 for k in firsts])
     return replace(table, headings=words), source
-
-
-def _with_antennas_named(resolver: AxisResolver, table: Table, array: Array) -> Orientation:
-    """Follow labels that name antennas. These may be receivers, so devices_along overrules them."""
-    source, named = resolver.source, antenna_axis(table)
-    if not named or source.devices_along or source.draws_axis is not None or array.size == 1:
-        return resolver.channels(array)
-    axis, words = named
-    try:
-        return replace(resolver, source=replace(source, devices_along=_ALONG[1 - axis])).channels(
-            array
-        )
-    except ScenarioError:
-        resolver.channels(array)  # Any other fault comes first.
-        raise ScenarioError(
-            f"{words.quoted()} names an antenna, but the devices fit only along the same axis; "
-            f'set devices_along = "{_ALONG[axis]}" if each such antenna is a device'
-        ) from None
 
 
 def _draws_axis(source: ChannelSource) -> int:
@@ -318,13 +305,13 @@ def _with_device_axis(source: ChannelSource, axis: int, words: Words) -> Channel
     if source.draws_axis is not None:
         key, agrees = "draws_axis", _draws_axis(source) != axis
     else:
-        key, agrees = "devices_along", source.devices_along in (None, _ALONG[axis])
+        key, agrees = "devices_along", source.devices_along in (None, ALONG[axis])
     if not agrees:
         raise ScenarioError(
-            f"{words.quoted()} shows that the devices are along the {_ALONG[axis]}, "
+            f"{words.quoted()} shows that the devices are along the {ALONG[axis]}, "
             f'against {key}; mend that key, or set order = "file" to ignore the labels'
         )
-    return source if key == "draws_axis" else replace(source, devices_along=_ALONG[axis])
+    return source if key == "draws_axis" else replace(source, devices_along=ALONG[axis])
 
 
 def _ordered(

@@ -1,16 +1,17 @@
 """The keys of [channels] and [link_gains], and the file that they name."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from wpmec_pyomo.files._cells import text_grid
-from wpmec_pyomo.files._disk import read_text
+from wpmec_pyomo.files._cells import Fits, text_grid
+from wpmec_pyomo.files._disk import logger, read_text
 from wpmec_pyomo.files._documents import lost_backslashes
-from wpmec_pyomo.files._tables import Table, TableOptions, Words, table_of
+from wpmec_pyomo.files._tables import Table, TableKeys, TableReader, Words, picked, plain
 from wpmec_pyomo.files.arrays._formats import array_format, drops_trailing_axes, variables_of
 from wpmec_pyomo.files.arrays._items import SHEET, choose
 from wpmec_pyomo.scenario import _values as values
@@ -19,18 +20,19 @@ from wpmec_pyomo.scenario._keys import KEYS
 
 AMPLITUDE, POWER, DECIBELS, LOSS, LOSS_DECIBELS = "amplitude", "power", "db", "loss", "loss db"
 FROM_TEXT, FROM_MATLAB, FROM_OTHER = "text", "MATLAB", "other"
+ALONG = ("rows", "columns")
 _TABLE_KEYS = ("skip_columns", "header", "decimal")
-_COMMON_KEYS = ("file", "variable", "draws_axis", "gain", "unit", "order", *_TABLE_KEYS)
+_COMMON_KEYS = ("file", "variable", "draws_axis", "gain", "unit", "order", *ALONG)
 _KEYS = {
-    "channels": (*_COMMON_KEYS, "devices_along", "layout", "parts_axis", "phase"),
-    "link_gains": _COMMON_KEYS,
+    "channels": (*_COMMON_KEYS, *_TABLE_KEYS, "devices_along", "layout", "parts_axis", "phase"),
+    "link_gains": (*_COMMON_KEYS, *_TABLE_KEYS),
 }
 _CHOICES = {
     "decimal": (".", ","),
-    "devices_along": ("rows", "columns"),
+    "devices_along": ALONG,
     "layout": ("pairs", "blocks", "plain"),
     "order": ("file", "labels"),
-    "phase": ("deg", "rad"),
+    "phase": ("deg", "rad", "none"),
     "unit": ("linear", DECIBELS, LOSS, LOSS_DECIBELS, AMPLITUDE, POWER),
 }
 NAMED_AXES = {"first": 0, "middle": 1, "last": -1}
@@ -38,20 +40,15 @@ AxisChoice = int | str
 
 
 @dataclass(frozen=True)
-class ChannelSource:
+class ChannelSource(TableKeys):
     """The checked keys of [channels] or [link_gains]."""
 
     file: str
     variable: str | None = None
     draws_axis: AxisChoice | None = None
     gain: float | None = None
-    unit: str | None = None
     order: str | None = None
-    skip_columns: int | None = None
-    header: bool | None = None
-    decimal: str | None = None
     devices_along: str | None = None
-    layout: str | None = None
     parts_axis: AxisChoice | None = None
     phase: str | None = None
 
@@ -69,6 +66,8 @@ class ChannelSource:
         has_parts = checked.keys() & {"parts_axis", "phase"}
         if has_parts and checked.setdefault("layout", "pairs") == "plain":
             mistakes.add(f'{name}.layout: "plain" numbers have no parts or phase')
+        if checked.keys() >= {"columns", "skip_columns"}:
+            mistakes.add(f"{name}.skip_columns: is given together with columns; give one of them")
         mistakes.raise_any()
         return cls(**checked)
 
@@ -81,27 +80,38 @@ class ChannelSource:
             else path
         )
 
-    def read(self, folder: Path, fits: Callable[[int, int], bool]) -> tuple[Table, str]:
+    def warn(self, text: str) -> None:
+        logger.warning("%s: %s.", self.file, text)
+
+    def read(self, folder: Path, fits: Fits, names: Collection[str]) -> tuple[Table, str]:
         """What the file holds, and its origin. A sheet counts as FROM_TEXT."""
-        path = self.path(folder)
-        options = TableOptions(
-            fits, self.header, self.skip_columns, bool(self.decimal or self.layout)
+        reader = partial(
+            TableReader, keys=self, fits=fits, names={*map(plain, names)}, set_aside=self._set_aside
         )
-        if (format_name := array_format(path)) is None:
+        if (format_name := array_format(path := self.path(folder))) is None:
             if self.variable is not None:
                 raise ScenarioError("is a text file, which has no variables; remove variable")
-            return table_of(text_grid(read_text(path), self.decimal), options), FROM_TEXT
+            return reader(text_grid(read_text(path), self.decimal)).table(), FROM_TEXT
         with variables_of(path, format_name) as variables:
             name, item = choose(variables, self.variable)
             content, note = item.open(), Words([name])
-        alike = tuple(other for other, found in variables.items() if found[:2] == item[:2])
         if item.kind == SHEET:
-            table = table_of(content, options)
+            table = reader(content).table()
             return replace(table, notes=(*table.notes, note)), FROM_TEXT
         if unused := [key for key in _TABLE_KEYS if getattr(self, key)]:
             raise ScenarioError(f"is not a text table or a sheet; remove {' and '.join(unused)}")
+        for axis, key in enumerate(ALONG):
+            if picks := getattr(self, key):
+                if content.ndim != 2 or not content.size:
+                    raise ScenarioError(f"is not a matrix, so it has no {key}; remove that key")
+                numbers = dict.fromkeys(range(1, content.shape[axis] + 1), ())
+                content = content.take([n - 1 for n in picked(key, picks, numbers)], axis)
+        alike = tuple(other for other, found in variables.items() if found[:2] == item[:2])
         origin = FROM_MATLAB if drops_trailing_axes(format_name) else FROM_OTHER
         return Table(content, notes=(note,), neighbours=alike), origin
+
+    def _set_aside(self, what: str) -> None:
+        self.warn(f"set aside {what}; to choose for yourself, set rows or columns")
 
 
 def _option(key: str, given: Any) -> Any:
@@ -112,7 +122,11 @@ def _option(key: str, given: Any) -> Any:
         case "skip_columns":
             return values.read_count(given)
         case "header":
-            return require_choice("value", word, ("true", "false")) == "true"
+            return values.read_flag(given)
+        case "rows" | "columns":
+            if not (listed := values.read_list(given) if values.is_list(given) else [given]):
+                raise ScenarioError("is empty")
+            return tuple(p if isinstance(p, str) else values.read_count(p, 1) for p in listed)
         case "draws_axis" | "parts_axis":
             return word if word in NAMED_AXES else _axis_number(given)
         case "file" | "variable":
