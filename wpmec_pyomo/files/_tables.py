@@ -5,11 +5,13 @@ A key overrules a guess. A refusal quotes the first cell that it could not read.
 """
 
 import re
+from bisect import bisect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +39,7 @@ _STATISTICS |= {name: name for name in ("median", "sum", "min", "max", "std")}
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?")
 _WHOLE = re.compile(r"\d+(\.0*)?|\d\.\d+e\+\d+")
 _STARTS_AS_GAIN = re.compile(r"[+-]?(0[.,]0|[\d.,]+[eE]-\d)|-\d\d(?![\d.]* ?(deg|°))")
-_MISTYPED = re.compile(r"\D?[\d.,eEij+-]*[.,+-][\d.,eEij+-]*")  # Such as "O.1".
+_MISTYPED = re.compile(r"\D[\d.,eEij+-]*[.,+-][\d.,eEij+-]*")  # Such as "O.1".
 _HINTS = {
     r"=formula": "it has no stored result; recalculate the workbook in a spreadsheet, and save it",
     r"(?i).*\d ?db.*": "give the unit once, in the header",
@@ -198,7 +200,11 @@ class TableReader:
         return [line for line in lines if line.number < rows[start].number], rows[start:]
 
     def _is_data(self, line: Line, last: Line, numeric: list[int]) -> bool:
-        """A row with a number in a numeric column is data, unless that is part of a sentence."""
+        """A row with a number in a numeric column is data, unless it is clearly a title.
+
+        A title stands above the header, or shows two of these signs: it has a word in a numeric
+        column, it is a sentence of another length, and its number is unlike the data.
+        """
         cells = [line.cell(k) for k in numeric]
         if line.cells[:1] == [""] and line.cells[1:] == [*map(str, range(len(last.cells) - 1))]:
             return False  # pandas numbers its columns when they have no names.
@@ -207,11 +213,15 @@ class TableReader:
         if not any(map(is_number, cells)):
             return False
         has_words = any(map(is_word, cells))
-        is_sentence = self.grid.delimiter is None and len(line.cells) != len(last.cells)
-        if self.keys.header is False or not (has_words or is_sentence):
+        is_ragged = len(line.cells) != len(last.cells)
+        if self.keys.header is False or not (has_words or is_ragged):
             return True
+        start = bisect(self.grid.lines, line.number, key=attrgetter("number"))
+        below = self.grid.lines[start : start + 9]
+        is_over_header = any(all(is_word(own.cell(k)) for k in numeric) for own in below)
+        is_sentence = is_ragged and self.grid.delimiter is None
         stands_out = _stands_out(_values(line, numeric), _values(last, numeric))
-        return not (stands_out or (has_words and is_sentence))
+        return not (is_over_header or has_words + is_sentence + stands_out > 1)
 
     def _is_label(self, k: int, columns: list[list[str]], headings: Words | None) -> bool:
         """Whether column k holds text, or is headed as an index or as another quantity."""
@@ -220,14 +230,14 @@ class TableReader:
             return k < keys.skip_columns
         if not any(cells):  # A table need not start in a sheet's first column.
             return not any(map(any, columns[:k]))
-        if not any(is_number(cell) or _MISTYPED.fullmatch(cell) for cell in cells if cell != "-"):
+        if not any(is_number(cell) or _MISTYPED.fullmatch(cell) for cell in cells):
             is_label = any(re.search(r"\w", cell) for cell in cells)
             has_numbers = any(re.match(r"[-+.,\d]+ ?[^\W\d]", cell) for cell in cells)
         elif headings is None or heading in self.names:
             return False
-        elif _OTHER_QUANTITY.fullmatch(heading):
+        elif _OTHER_QUANTITY.fullmatch(heading) and not re.search(r"\d[ij]", "".join(cells)):
             # In a comment, the word may be part of a sentence.
-            is_first_real = not (k or re.search("[ij]|[eE]-|0[.,]0", "".join(cells)))
+            is_first_real = not (k or re.search("[eE]-|0[.,]0", "".join(cells)))
             is_label = has_numbers = headings.is_certain or is_first_real
         elif len(columns) > 1 and _COUNTER.fullmatch(heading) and all(map(_WHOLE.fullmatch, cells)):
             counts = set(map(float, cells))
@@ -307,8 +317,9 @@ class TableReader:
             # pandas heads a lone column with 0, and other programs give the sizes first.
             sizes = [[0], [count - 1]] * could_go + [[count - 1, width]] * (not is_headed)
             is_real = could_go and first.any() and not is_complex[0].any() and is_complex[1:].all()
-            is_odd = width > 1 and (is_real or _is_odd(first, rest, could_go))
-            if is_odd or (first.tolist() in sizes and not _are_counts(rest)):
+            is_odd = (is_real and width > 1) or _is_odd(first, rest, could_go)
+            is_size = first.tolist() in sizes and not _are_counts(rest)
+            if is_size or (is_odd and (width > 1 or could_go)):
                 raise ScenarioError(
                     f"line {top.number}: counts the columns, or is their header; "
                     "set header = true, or false if it really is data"
