@@ -1,9 +1,9 @@
 """Branch and bound over rival routes, for many draws side by side.
 
 Each subproblem is the convex problem on some open routes, which the chosen method solves. The one
-with the highest bound is split on the route that conflicts most with its rivals. Each side has
-fewer open routes, so the search ends. Legal allocations come from rounding a subproblem to its
-heaviest routes, and solving on those.
+with the highest bound is split on the route for which both sides seem to lose most. Each side has
+fewer open routes, so the search ends. Legal allocations come from rounding a subproblem to the
+routes that it needs most, and solving on those.
 """
 
 from collections.abc import Callable
@@ -28,8 +28,9 @@ DRAWS_AT_ONCE = 1024
 _MOST_ROUTES_WAITING = 2**22
 # Those of a round, for each draw. It keeps the memory small, and the time limit punctual.
 _MOST_ROUTES_SPLIT = 2**10
-# A subproblem is worth rounding once less than this share of its bits is in conflict.
-_NEARLY_LEGAL = 1e-4
+# A subproblem is worth rounding once no split would take this share off its bound.
+_NEARLY_LEGAL = 1e-5
+_TINY = 1e-300
 
 
 class _Subproblems(NamedTuple):
@@ -40,8 +41,8 @@ class _Subproblems(NamedTuple):
     energy_prices: Array
     received_prices: Array
     bit_prices: Array
-    loads: Array
-    """The value of the bits on each route, as shares of the bound."""
+    losses: Array
+    """About what closing each route would take off the bound, as a share of it."""
 
     def take(self, rows: Rows) -> "_Subproblems":
         return _Subproblems(*(column[rows] for column in self))
@@ -113,11 +114,8 @@ class BranchAndBound:
     def _subproblems(self, draws: Array, routes: Array, found: Results) -> _Subproblems:
         numbers = np.arange(self.numbered, self.numbered + len(draws))
         self.numbered += len(draws)
-        with np.errstate(all="ignore"):
-            values = np.repeat(found.bit_prices, self.batch.helpers + 1, axis=1)
-            loads = np.nan_to_num(found.bits * values / found.upper_bound[:, None], posinf=0.0)
         prices = found.energy_prices, found.received_prices, found.bit_prices
-        return _Subproblems(numbers, draws, routes, found.upper_bound, *prices, loads)
+        return _Subproblems(numbers, draws, routes, found.upper_bound, *prices, _losses(self.batch, found))
 
     def _without_leaves(self, part: _Subproblems) -> _Subproblems:
         """Set aside those that cannot matter, or cannot be split, or are past a limit."""
@@ -129,12 +127,12 @@ class BranchAndBound:
         return part.take(~done)
 
     def _conflicts(self, part: _Subproblems) -> Array:
-        """The lesser of each route's load and its rivals'. It is above 0 wherever both are open."""
+        """The lesser of each route's loss and its rivals'. It is above 0 wherever both are open."""
         contested = part.routes & (rival_totals(self.batch, part.routes) > 0)
-        loads = part.loads * part.routes
+        losses = part.losses * part.routes
         return np.where(
             contested,
-            np.minimum(loads, rival_totals(self.batch, loads)).clip(0) + 1e-300 + 1e-12 * loads,
+            np.minimum(losses, rival_totals(self.batch, losses)).clip(0) + _TINY + 1e-12 * losses,
             0.0,
         )
 
@@ -151,10 +149,10 @@ class BranchAndBound:
         return chosen[np.argsort(order)]
 
     def _rounded(self, part: _Subproblems) -> Array:
-        return heaviest_routes(self.batch, np.where(part.routes, part.loads + 1e-300, 0.0))
+        return heaviest_routes(self.batch, np.where(part.routes, part.losses + _TINY, 0.0))
 
     def _round(self, part: _Subproblems) -> None:
-        """Solve on the heaviest routes of those that are nearly legal, and now and then of any."""
+        """Solve the roundings of those that are nearly legal, and now and then of any."""
         rounds = self.rounds[part.draw]
         due = (rounds & (rounds - 1) == 0) & (rounds != 2) & (rounds != 4)
         part = part.take(due | (self._conflicts(part).max(axis=1) < _NEARLY_LEGAL))
@@ -188,7 +186,7 @@ class BranchAndBound:
         draws, prices = twice.draw, (twice.energy_prices, twice.received_prices, twice.bit_prices)
         # A parent's prices bound both sides, and often well enough.
         sides = self._subproblems(draws, routes, bounds_at(self._convex(draws, routes), prices))
-        sides = sides._replace(loads=twice.loads)
+        sides = sides._replace(losses=twice.losses)
         if self.settings.keep_tree:
             sons = sides.number.reshape(2, count).tolist()
             self.splits.update(
@@ -207,7 +205,7 @@ class BranchAndBound:
         found = self._solve(draws[rows], routes[rows], cutoffs)
         self._offer(draws[rows[is_legal]], routes[rows[is_legal]], found.take(is_legal))
         solved = self._subproblems(draws[rows], routes[rows], found)
-        sides.loads[rows], lower = solved.loads, solved.bound < sides.bound[rows]
+        sides.losses[rows], lower = solved.losses, solved.bound < sides.bound[rows]
         for column, values in zip(sides[3:7], solved[3:7], strict=True):
             column[rows[lower]] = values[lower]
         return sides
@@ -251,3 +249,20 @@ class BranchAndBound:
                 frozen(np.array(splits)), *(frozen(column[rows]) for column in prices)
             )
         return trees
+
+
+@np.errstate(all="ignore")
+def _losses(batch: Batch, found: Results) -> Array:
+    """Estimate the loss from closing each route, as a share of the bound.
+
+    A route's bits pay for its time and its energy. Other routes can put a small share of either to
+    nearly as good use, so that the loss is of second order in that share.
+    """
+    shape, users = (len(found.bits), batch.users, batch.helpers + 1), batch.users
+    time = (found.slots @ np.ones(3)).reshape(shape)
+    time[..., 0] *= found.time_prices[:, :users]
+    time[..., 1:] *= found.time_prices[:, None, users:]
+    energy = np.maximum(found.bits.reshape(shape) * found.bit_prices[..., None] - time, 0.0)
+    time[..., 1:] *= (time[..., 1:] / (time[..., 1:].sum(axis=1, keepdims=True) + _TINY)) ** 2
+    losses = time + energy**2 / (2 * energy.sum(axis=2, keepdims=True) + _TINY)
+    return np.nan_to_num(losses.reshape(found.bits.shape) / found.upper_bound[:, None], posinf=0.0)
