@@ -9,6 +9,7 @@ from pathlib import Path
 import exact
 import numpy as np
 import pytest
+from wide_scenarios import wide_network, with_limits
 
 import wpmec_pyomo as wp
 
@@ -26,14 +27,25 @@ PAIRS = (
     ("split", "clarabel"),
 )
 # Each has a scenario and, for each scheme, a proved bracket on the optimum.
-CASES, DEVICE_CASES = (
+CASES, DEVICE_CASES, NETWORK_CASES = (
     {case["name"]: case for case in map(json.loads, (DATA / name).read_text().splitlines())}
-    for name in ("cases.jsonl", "device-cases.jsonl")
+    for name in ("cases.jsonl", "device-cases.jsonl", "network-cases.jsonl")
 )
 
 
 def case_scenario(name):
     return wp.Scenario.from_dict((CASES | DEVICE_CASES)[name]["scenario"])
+
+
+def network_scenario(name):
+    return wp.Scenario.from_dict(NETWORK_CASES[name]["scenario"])
+
+
+def networks(count, seed=0, limits=True, **sizes):
+    """Widely varied, and every second one with device limits."""
+    random = np.random.default_rng(seed)
+    ideal = [wide_network(random, **sizes) for _ in range(count)]
+    return [with_limits(s, random) if limits and i % 2 else s for i, s in enumerate(ideal)]
 
 
 def paper_tables(**changes):

@@ -19,7 +19,7 @@ from wpmec_pyomo.physics._rivals import heaviest_routes, rival_totals
 from wpmec_pyomo.physics._schemes import relaxation
 from wpmec_pyomo.proof._evaluation import repair_and_certify
 from wpmec_pyomo.proof._results import FEASIBILITY_TOLERANCE, Results
-from wpmec_pyomo.proof._tree import LEAF, Search, bounds_at, split_routes, with_bounds
+from wpmec_pyomo.proof._tree import LEAF, Prices, Search, bounds_at, split_routes, with_bounds
 from wpmec_pyomo.results._settings import DEFAULT_MAX_SOLVES, TIGHTEST_TOLERANCE, Settings
 from wpmec_pyomo.scenario._scenario import frozen
 
@@ -37,12 +37,16 @@ class _Subproblems(NamedTuple):
     number: Array
     draw: Array
     routes: Array
+    """Those that are open."""
     bound: Array
-    energy_prices: Array
-    received_prices: Array
-    bit_prices: Array
+    prices: Array
+    """λ, ν and v side by side, which prove the bound."""
     losses: Array
     """About what closing each route would take off the bound, as a share of it."""
+    split: Array
+    """The route to split on."""
+    conflict: Array
+    """The lesser of the two sides' losses there. It is 0 only if no open routes are rivals."""
 
     def take(self, rows: Rows) -> "_Subproblems":
         return _Subproblems(*(column[rows] for column in self))
@@ -61,27 +65,28 @@ class BranchAndBound:
         self.batch, self.settings, self.solve_convex = batch, settings, solve_convex
         count, self.started = len(batch), clock()
         self.deadline = self.started + (settings.time_limit or np.inf) * count
-        self.limit = settings.max_iterations or DEFAULT_MAX_SOLVES
+        self.max_solves = settings.max_iterations or DEFAULT_MAX_SOLVES
         self.solves, self.rounds = np.zeros((2, count), int)
-        self.numbered, self.leaf_bound = 0, np.zeros(count)
+        self.numbered, self.leaf_bound = count, np.zeros(count)
         self.leaves: list[_Subproblems] = []
         self.splits: dict[int, tuple[int, int, int]] = {}
+        """By a subproblem's number: its route, and the numbers of its two sides."""
         self.history: list[tuple[int, float | None, float]] = []
 
     def run(self) -> Results:
         batch, draws = self.batch, np.arange(len(self.batch))
         routes = np.broadcast_to(batch.open_routes, (len(batch), batch.routes))
         root = self._solve(draws, routes, None)
-        waiting = self._subproblems(draws, routes, root)
+        waiting = self._subproblems(draws, draws, routes, root, _losses(batch, root))
         # The root's allocation, cut to legal routes, stands until a solve finds a better one.
         self.best_routes = self._rounded(waiting)
         self.best = repair_and_certify(self._convex(draws, self.best_routes), root)
         self.best_is_solved = np.zeros(len(batch), bool)
         while len((waiting := self._without_leaves(waiting)).draw):
             chosen = self._choose(waiting)
-            split, waiting = waiting.take(chosen), waiting.take(~chosen)
-            self._round(split)
-            waiting = _Subproblems.joined(waiting, self._split(self._without_leaves(split)))
+            parents, waiting = waiting.take(chosen), waiting.take(~chosen)
+            self._solve_roundings(parents)
+            waiting = _Subproblems.joined(waiting, self._split(self._without_leaves(parents)))
             self._report(waiting)
         return self._results()
 
@@ -89,11 +94,15 @@ class BranchAndBound:
         """The bounds at or below which a subproblem cannot matter."""
         return self.best.objective[draws] / (1 - 0.999 * self.settings.tolerance)
 
+    def _legal_cutoffs(self, draws: Array) -> Array:
+        """Likewise for one without rivals, which matters if it is any better at all."""
+        return np.where(self.best_is_solved[draws], self.best.objective[draws], -np.inf)
+
     def _convex(self, draws: Array, routes: Array) -> Batch:
-        return replace(
-            self.batch.take(draws),
-            scheme=relaxation(self.batch.scheme),
-            given_routes=np.ascontiguousarray(routes),
+        return (
+            self.batch.take(draws)
+            .with_scheme(relaxation(self.batch.scheme).name)
+            .with_routes(routes)
         )
 
     def _solve(self, draws: Array, routes: Array, cutoffs: Array | None) -> Results:
@@ -111,142 +120,133 @@ class BranchAndBound:
         with Progress("", delay=np.inf):  # It hides the method's own iterations.
             return self.solve_convex(part, inner)
 
-    def _subproblems(self, draws: Array, routes: Array, found: Results) -> _Subproblems:
-        numbers = np.arange(self.numbered, self.numbered + len(draws))
-        self.numbered += len(draws)
-        prices = found.energy_prices, found.received_prices, found.bit_prices
-        return _Subproblems(numbers, draws, routes, found.upper_bound, *prices, _losses(self.batch, found))
+    def _subproblems(
+        self, numbers: Array, draws: Array, routes: Array, found: Results, losses: Array
+    ) -> _Subproblems:
+        losses = np.where(routes, losses + _TINY, 0.0)
+        is_contested = routes & (rival_totals(self.batch, routes) > 0)
+        # Of two rivals that tie, the split is on the one that is needed more.
+        conflicts = np.minimum(losses, rival_totals(self.batch, losses)) + 1e-12 * losses + _TINY
+        split = (conflicts := conflicts * is_contested).argmax(axis=1)
+        prices = np.hstack([found.energy_prices, found.received_prices, found.bit_prices])
+        conflict = conflicts[np.arange(len(split)), split]
+        return _Subproblems(
+            numbers, draws, routes, found.upper_bound, prices, losses, split, conflict
+        )
+
+    def _prices(self, side_by_side: Array) -> Prices:
+        return tuple(np.hsplit(side_by_side, [self.batch.nodes, 2 * self.batch.nodes]))
 
     def _without_leaves(self, part: _Subproblems) -> _Subproblems:
         """Set aside those that cannot matter, or cannot be split, or are past a limit."""
-        done = (part.bound <= self._cutoffs(part.draw)) | ~self._conflicts(part).any(axis=1)
-        done |= (self.solves[part.draw] + 2 > self.limit) | (clock() > self.deadline)
+        done = (part.bound <= self._cutoffs(part.draw)) | (part.conflict == 0)
+        done |= (self.solves[part.draw] + 2 > self.max_solves) | (clock() > self.deadline)
         np.maximum.at(self.leaf_bound, part.draw[done], part.bound[done])
         if self.settings.keep_tree:
             self.leaves.append(part.take(done))
         return part.take(~done)
-
-    def _conflicts(self, part: _Subproblems) -> Array:
-        """The lesser of each route's loss and its rivals'. It is above 0 wherever both are open."""
-        contested = part.routes & (rival_totals(self.batch, part.routes) > 0)
-        losses = part.losses * part.routes
-        return np.where(
-            contested,
-            np.minimum(losses, rival_totals(self.batch, losses)).clip(0) + _TINY + 1e-12 * losses,
-            0.0,
-        )
 
     def _choose(self, waiting: _Subproblems) -> Array:
         """Each draw's highest bounds. A long search takes several, which saves rounds."""
         order = np.lexsort((-waiting.bound, waiting.draw))
         draws = waiting.draw[order]
         places = np.arange(len(draws)) - np.searchsorted(draws, draws)
-        width = np.minimum(1 + self.solves // 16, np.maximum((self.limit - self.solves) // 3, 1))
-        chosen = places < np.minimum(width[draws], max(_MOST_ROUTES_SPLIT // self.batch.routes, 1))
+        most = max(_MOST_ROUTES_SPLIT // self.batch.routes, 1)
+        width = np.minimum(1 + self.solves // 16, (self.max_solves - self.solves) // 3).clip(
+            1, most
+        )
+        chosen = places < width[draws]
         if waiting.routes.size > _MOST_ROUTES_WAITING:
             chosen &= draws == draws[0]
         self.rounds[np.unique(draws[chosen])] += 1
         return chosen[np.argsort(order)]
 
     def _rounded(self, part: _Subproblems) -> Array:
-        return heaviest_routes(self.batch, np.where(part.routes, part.losses + _TINY, 0.0))
+        return heaviest_routes(self.batch, part.losses)
 
-    def _round(self, part: _Subproblems) -> None:
-        """Solve the roundings of those that are nearly legal, and now and then of any."""
+    def _solve_roundings(self, part: _Subproblems) -> None:
+        """Those of the nearly legal and, so that a stopped search does well, now and then of any."""
         rounds = self.rounds[part.draw]
-        due = (rounds & (rounds - 1) == 0) & (rounds != 2) & (rounds != 4)
-        part = part.take(due | (self._conflicts(part).max(axis=1) < _NEARLY_LEGAL))
+        is_due = (rounds == 1) | ((rounds >= 8) & (np.log2(rounds) % 1 == 0))
+        part = part.take(is_due | (part.conflict < _NEARLY_LEGAL))
         routes = self._rounded(part)
         is_new = ~self.best_is_solved[part.draw] | (routes != self.best_routes[part.draw]).any(
             axis=1
         )
         if is_new.any():
             draws, routes = part.draw[is_new], routes[is_new]
-            self._offer(draws, routes, self._solve(draws, routes, self._legal_cutoffs(draws)))
+            self._keep_best(draws, routes, self._solve(draws, routes, self._legal_cutoffs(draws)))
 
-    def _legal_cutoffs(self, draws: Array) -> Array:
-        return np.where(self.best_is_solved[draws], self.best.objective[draws], -np.inf)
-
-    def _offer(self, draws: Array, routes: Array, found: Results) -> None:
-        """Keep the best of some legal allocations."""
-        better = found.objective >= self.best.objective[draws]
-        rows = np.flatnonzero(better & (found.violation <= FEASIBILITY_TOLERANCE))
-        rows = rows[
-            np.argsort(found.objective[rows], kind="stable")
-        ]  # The last to be written stays.
-        self.best = self.best.updated(draws[rows], found.take(rows))
+    def _keep_best(self, draws: Array, routes: Array, legal: Results) -> None:
+        better = legal.objective >= self.best.objective[draws]
+        rows = np.flatnonzero(better & (legal.violation <= FEASIBILITY_TOLERANCE))
+        rows = rows[np.argsort(-legal.objective[rows], kind="stable")]
+        rows = rows[np.unique(draws[rows], return_index=True)[1]]
+        self.best = self.best.updated(draws[rows], legal.take(rows))
         self.best_routes[draws[rows]], self.best_is_solved[draws[rows]] = routes[rows], True
 
     def _split(self, parents: _Subproblems) -> _Subproblems:
-        count, split = len(parents.draw), self._conflicts(parents).argmax(axis=1)
-        routes = split_routes(self.batch, parents.routes, split).reshape(
-            2 * count, self.batch.routes
+        count = len(parents.draw)
+        routes = np.concatenate(split_routes(self.batch, parents.routes, parents.split))
+        twice, numbers = (
+            parents.take(np.tile(np.arange(count), 2)),
+            self.numbered + np.arange(2 * count),
         )
-        twice = parents.take(np.tile(np.arange(count), 2))
-        draws, prices = twice.draw, (twice.energy_prices, twice.received_prices, twice.bit_prices)
-        # A parent's prices bound both sides, and often well enough.
-        sides = self._subproblems(draws, routes, bounds_at(self._convex(draws, routes), prices))
-        sides = sides._replace(losses=twice.losses)
+        draws, self.numbered = twice.draw, self.numbered + 2 * count
         if self.settings.keep_tree:
-            sons = sides.number.reshape(2, count).tolist()
-            self.splits.update(
-                zip(parents.number.tolist(), zip(split.tolist(), *sons, strict=True), strict=True)
-            )
-        conflicts = self._conflicts(sides).max(axis=1)
-        # The side with the best allocation cannot be set aside while it has conflicts left.
+            columns = parents.number, parents.split, numbers[:count], numbers[count:]
+            self.splits |= {number: tuple(rest) for number, *rest in np.transpose(columns).tolist()}
+        # A parent's prices bound both sides, and often well enough.
+        inherited = bounds_at(self._convex(draws, routes), self._prices(twice.prices))
+        sides = self._subproblems(numbers, draws, routes, inherited, twice.losses)
+        # No solve can set aside the side with the best allocation while it has conflicts left.
         holds_best = self.best_is_solved[draws] & (routes >= self.best_routes[draws]).all(axis=1)
-        rows = np.flatnonzero(
-            (sides.bound > self._cutoffs(draws)) & ~(holds_best & (conflicts >= _NEARLY_LEGAL))
-        )
-        if not len(rows):
+        is_in_vain = holds_best & (sides.conflict >= _NEARLY_LEGAL)
+        needs_solve = (sides.bound > self._cutoffs(draws)) & ~is_in_vain
+        if not needs_solve.any():
             return sides
-        is_legal = conflicts[rows] == 0
-        cutoffs = np.where(is_legal, self._legal_cutoffs(draws[rows]), self._cutoffs(draws[rows]))
-        found = self._solve(draws[rows], routes[rows], cutoffs)
-        self._offer(draws[rows[is_legal]], routes[rows[is_legal]], found.take(is_legal))
-        solved = self._subproblems(draws[rows], routes[rows], found)
-        sides.losses[rows], lower = solved.losses, solved.bound < sides.bound[rows]
-        for column, values in zip(sides[3:7], solved[3:7], strict=True):
-            column[rows[lower]] = values[lower]
-        return sides
+        return _Subproblems.joined(sides.take(~needs_solve), self._solved(sides.take(needs_solve)))
+
+    def _solved(self, part: _Subproblems) -> _Subproblems:
+        draws, routes, is_legal = part.draw, part.routes, part.conflict == 0
+        cutoffs = np.where(is_legal, self._legal_cutoffs(draws), self._cutoffs(draws))
+        found = self._solve(draws, routes, cutoffs)
+        self._keep_best(draws[is_legal], routes[is_legal], found.take(is_legal))
+        solved = self._subproblems(part.number, draws, routes, found, _losses(self.batch, found))
+        worse = ~(solved.bound < part.bound)
+        solved.bound[worse], solved.prices[worse] = part.bound[worse], part.prices[worse]
+        return solved
 
     def _report(self, waiting: _Subproblems) -> None:
         if len(self.batch) == 1:
-            value, bound = (
-                self.best.objective.item(),
-                waiting.bound.max(initial=self.leaf_bound[0]).item(),
-            )
-            report_iteration(self.solves.item(), 1 - value / bound if bound > 0 else 0.0)
-            self.history += [(self.solves.item(), value, bound)] * self.settings.keep_history
+            solves, value = self.solves.item(), self.best.objective.item()
+            bound = waiting.bound.max(initial=self.leaf_bound[0]).item()
+            report_iteration(solves, 1 - value / bound if bound > 0 else 0.0)
+            self.history += [(solves, value, bound)] * self.settings.keep_history
 
     def _results(self) -> Results:
-        seconds, known = (clock() - self.started) / max(len(self.batch), 1), {}
-        for row, run in enumerate(self.best.runs):
-            if id(run) not in known:
-                known[id(run)] = (
-                    run,
-                    replace(
-                        run, build_seconds=0.0, solve_seconds=seconds, history=tuple(self.history)
-                    ),
-                )
-            self.best.runs[row] = known[id(run)][1]
+        seconds = (clock() - self.started) / max(len(self.batch), 1)
+        history = tuple(self.history)
+        runs = {
+            run: replace(run, build_seconds=0.0, solve_seconds=seconds, history=history)
+            for run in set(self.best.runs)
+        }
+        self.best.runs[:] = [runs[run] for run in self.best.runs]
         found = with_bounds(self.best, self.leaf_bound)._replace(iterations=self.solves)
         return found._replace(searches=self._trees()) if self.settings.keep_tree else found
 
     def _trees(self) -> Array:
         leaves, trees = _Subproblems.joined(*self.leaves), np.empty(len(self.batch), object)
-        row_of = dict(zip(leaves.number.tolist(), range(len(leaves.number)), strict=True))
+        row_of = {number: row for row, number in enumerate(leaves.number.tolist())}
         for draw in range(len(trees)):
             waiting, splits, rows = [draw], [], []
             while waiting:
-                number = waiting.pop()
-                split, *sides = self.splits.get(number, (LEAF,))
+                split, *sides = self.splits.get(number := waiting.pop(), (LEAF,))
                 splits.append(split)
                 waiting += sides[::-1]
                 rows += [] if sides else [row_of[number]]
-            prices = leaves.energy_prices, leaves.received_prices, leaves.bit_prices
             trees[draw] = Search(
-                frozen(np.array(splits)), *(frozen(column[rows]) for column in prices)
+                *map(frozen, (np.array(splits), *self._prices(leaves.prices[rows])))
             )
         return trees
 
