@@ -17,7 +17,7 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba import extending
-from numba.core import event
+from numba.core import codegen, compiler, event
 
 from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo._progress import Progress
@@ -227,7 +227,34 @@ def _register_marked_functions() -> None:
 
 
 def _overload(function: Callable[..., Any], body: Callable[..., Any], options: Any) -> None:
+    options = options | {"pipeline_class": _CalleeCompiler}
     extending.overload(function, jit_options=options, strict=False)(lambda *_: body)
+
+
+class _CalleeLibrary(codegen.JITCodeLibrary):
+    """The code of a function that only runs as part of a kernel, which has its own copy.
+
+    Numba would optimise and translate it again for every function above it in the chain of calls,
+    which is a fifth of the wait. If a later Numba renames these two methods, only that comes back.
+    """
+
+    def _optimize_final_module(self) -> None:
+        """Each kernel optimises all its callees together."""
+
+    def _finalize_final_module(self) -> None:
+        whole: Any = self._final_module
+        self._final_module: Any = whole.clone()
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"  # LLVM emits no code for these.
+        super()._finalize_final_module()
+        self._final_module = whole
+
+
+class _CalleeCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _CalleeLibrary(self.state.targetctx.codegen(), function.__name__)
+        return super().compile_extra(function)
 
 
 def _calling_back(function: Callable[..., float]) -> Callable[..., float]:
