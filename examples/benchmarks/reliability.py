@@ -1,6 +1,6 @@
 """The share of widely varied scenarios that each method certifies, without and with limits.
 
-Usage: reliability.py [DRAWS FOR DUAL] [DRAWS FOR THE OTHERS] [DRAWS FOR DUAL WITH LIMITS] [NETWORKS]
+Usage: reliability.py [DRAWS FOR DUAL] [FOR THE OTHERS] [FOR DUAL WITH LIMITS] [NETWORKS FOR DUAL]
 """
 
 import common  # noqa: F401  # isort: skip
@@ -43,7 +43,8 @@ def report(
         spread = np.percentile(iterations[tolerance], [50, 99, 100])
         print(
             f"{name:15}{'limits' if limited else 'ideal':7}{tolerance:g}  "
-            f"{draws:,} {'networks' if networks else 'draws'} x {len(schemes)} schemes, missed {dict(missed[tolerance]) or 'none'}",
+            f"{draws:,} {'networks' if networks else 'draws'} x {len(schemes)} schemes, "
+            f"missed {dict(missed[tolerance]) or 'none'}",
             "joint iterations: median {:.0f}, 99 % {:.0f}, most {:.0f}".format(*spread),
             sep="; ",
             flush=True,

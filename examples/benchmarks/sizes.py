@@ -35,10 +35,11 @@ def many_users() -> None:
     for group, each, peak in zip(groups, seconds, peaks, strict=True):
         certified = sum(s.status == "optimal" for s in wp.solve_many(group))
         print(
-            f"{group[0].users:,} users: {1e3 * each:.1f} ms, {peak:.2f} MB, certified {certified}/10"
+            f"{group[0].users:,} users: {1e3 * each:.1f} ms, {peak:.2f} MB, {certified}/10 proved"
         )
     print(
-        f"ten times the users: {seconds[1] / seconds[0]:.1f} times as long, {peaks[1] / peaks[0]:.1f} times the memory"
+        f"ten times the users: {seconds[1] / seconds[0]:.1f} times as long, "
+        f"{peaks[1] / peaks[0]:.1f} times the memory"
     )
 
 
@@ -50,8 +51,10 @@ def searches() -> None:
             seconds, found = timed(wp.solve_arrays, scenarios[0], *arrays_of(scenarios), "binary")
             solves, certified = found.iterations, (found.status == "optimal").sum()
             print(
-                f"{users:10}{antennas:5}{solves.mean():14.0f}{np.median(solves):8.0f}{solves.max():7}"
-                f"{1e3 * seconds / draws:10.1f}{certified:7}/{draws}, widest gap {found.gap.max():.0e}",
+                f"{users:10}{antennas:5}{solves.mean():14.0f}{np.median(solves):8.0f}"
+                f"{solves.max():7}"
+                f"{1e3 * seconds / draws:10.1f}{certified:7}/{draws}, "
+                f"widest gap {found.gap.max():.0e}",
                 flush=True,
             )
 

@@ -124,7 +124,7 @@ def test_a_user_without_energy_leaves_the_sum_but_not_max_min():
     assert optimum(dark) == close(optimum(with_users(s, list(range(1, s.users)))), 1e-7)
     nothing = wp.solve(dark.replace(objective="max-min"))
     assert (nothing.status, nothing.objective, nothing.upper_bound) == ("optimal", 0, 0)
-    assert nothing.bit_prices * s.weight == pytest.approx(np.arange(s.users) == 0)
+    assert nothing.bit_prices * s.weight == close(np.eye(s.users)[0])
 
 
 @pytest.mark.parametrize("scenario", networks(4, seed=4, limits=False))

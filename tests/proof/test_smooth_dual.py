@@ -8,6 +8,7 @@ import wpmec_pyomo as wp
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.proof import _responses as responses
 from wpmec_pyomo.proof import _smooth_dual as smooth
+from wpmec_pyomo.proof._dual_layout import new_smooth_dual, set_up
 
 STEP = 1e-5
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -60,7 +61,7 @@ def test_the_lagrangians_derivatives(scenario, scheme):
         Batch.of(scenario, scheme=scheme),
     )
     network, rate = batch.network, best.objective / scenario.block_duration
-    dual = smooth.set_up(network, smooth.new_smooth_dual(batch.nodes, batch.routes))
+    dual = set_up(network, new_smooth_dual(batch.nodes, batch.routes))
     prices, constraints, size = dual.prices, dual.constraints, len(dual.prices)
     bit = np.append(best.bit_prices, np.zeros(batch.helpers))
     kinds = [best.energy_prices / 2, best.energy_prices / 2, bit, np.full(batch.nodes, rate)]

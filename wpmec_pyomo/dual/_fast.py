@@ -11,13 +11,14 @@ from wpmec_pyomo.dual._interior_point import MONITOR, Attempt, Memory, solve_dra
 from wpmec_pyomo.dual._newton import new_workspace
 from wpmec_pyomo.numerics._jit import Array, Kernel, clock, load
 from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.proof._dual_layout import new_smooth_dual
 from wpmec_pyomo.proof._evaluation import EVALUATOR, new_scratch, with_fixed_beams
 from wpmec_pyomo.proof._results import Results, Run
-from wpmec_pyomo.proof._smooth_dual import new_smooth_dual
 from wpmec_pyomo.results._settings import Settings
 
-# (damped, iterations, misses). The first proves nearly everything.
-_ATTEMPTS = ((False, 50, 5), (True, 400, 40))
+# (least tolerance, damped, iterations, misses). The first proves nearly everything. The last gives
+# a fair answer where rounding has spoilt the search for more digits.
+_ATTEMPTS = ((0.0, False, 50, 5), (0.0, True, 400, 40), (1e-6, True, 400, 40))
 # Multiplications in an iteration, for all the draws of a batch. It then takes well under a second.
 _WORK_PER_BATCH = 2**19
 # Routes that a process solves in the interpreter, at about 10 ms each, before it compiles.
@@ -38,15 +39,13 @@ def solve(batch: Batch, settings: Settings) -> Results:
     """Draws that one attempt leaves unproved get another, with damped steps."""
     count, allowed = len(batch), settings.max_iterations or 2**31
     start, deadline = clock(), settings.time_limit and Deadline(clock, settings.time_limit * count)
-    history = np.zeros((count, (min(_ATTEMPTS[0][1], allowed) + 1) * settings.keep_history))
+    history = np.zeros((count, (min(_ATTEMPTS[0][2], allowed) + 1) * settings.keep_history))
     found = _attempt(batch, settings, _ATTEMPTS[0], allowed, deadline, history)
     for attempt in _ATTEMPTS[1:]:
-        if (
-            certified := found.certified(settings.tolerance)
-            | (found.upper_bound <= _cutoffs(batch))
-        ).all():
+        is_done = found.certified(max(settings.tolerance, attempt[0]))
+        if is_done.all() or (is_done := is_done | (found.upper_bound <= _cutoffs(batch))).all():
             break
-        unproved = np.flatnonzero(~certified & (found.iterations < allowed))
+        unproved = np.flatnonzero(~is_done & (found.iterations < allowed))
         # What is left of a limit on iterations differs from draw to draw.
         for rows in unproved[:, None] if settings.max_iterations else [unproved]:
             if deadline and deadline.is_near():
@@ -71,7 +70,7 @@ def solve(batch: Batch, settings: Settings) -> Results:
 def _attempt(
     batch: Batch,
     settings: Settings,
-    limits: tuple[bool, int, int],
+    limits: tuple[float, bool, int, int],
     allowed: int,
     deadline: Any,
     history: Array,
@@ -80,8 +79,11 @@ def _attempt(
         report_iteration(iteration, gap)
         return bool(deadline) and deadline.is_near()
 
-    (damped, iterations, misses), monitored = limits, bool(deadline) or _batch_length(batch) == 1
-    attempt = Attempt(settings.tolerance, damped, int(min(iterations, allowed)), misses, monitored)
+    (least, damped, iterations, misses), tolerance = limits, settings.tolerance
+    monitored = bool(deadline) or _batch_length(batch) == 1
+    attempt = Attempt(
+        max(tolerance, least), damped, int(min(iterations, allowed)), misses, monitored
+    )
     # A memory is out of the dictionary while it is in use, so no two threads share one.
     key, found = (
         (batch.channels.shape[1:], batch.helpers, batch.rank),

@@ -22,9 +22,9 @@ from wpmec_pyomo.numerics._jit import (
 )
 from wpmec_pyomo.physics._network import Draws, Network, Tables, can_compute, network_of
 from wpmec_pyomo.proof import _smooth_dual as smooth
+from wpmec_pyomo.proof._dual_layout import SmoothDual, set_up
 from wpmec_pyomo.proof._evaluation import BOUND, REPAIR, TOP_UP, Scratch, evaluate_draw
 from wpmec_pyomo.proof._results import Results
-from wpmec_pyomo.proof._smooth_dual import SmoothDual
 
 # The share by which the search for the longest step first shortens it.
 _COARSE, _FINE = 0.15, 0.03
@@ -78,7 +78,7 @@ def solve_draws(
     found, trial = by_reference(results), by_reference(memory.trial)
     for b in range(len(draws.channels)):
         network = by_reference(network_of(given, b, tables))
-        dual, beams = by_reference(smooth.set_up(network, room)), basis[min(b, len(basis) - 1)]
+        dual, beams = by_reference(set_up(network, room)), basis[min(b, len(basis) - 1)]
         pairs = len(work.q) + len(dual.prices) + len(dual.constraints)
         # Each route's own barrier counts in proportion to its share of the time.
         routes = len(network.routes) - (len(dual.constraints) - dual.dense_constraints)

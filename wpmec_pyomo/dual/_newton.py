@@ -20,7 +20,7 @@ from wpmec_pyomo.numerics import _matrices as mx
 from wpmec_pyomo.numerics._jit import Array, called_back, jitable, sqrt
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.proof import _smooth_dual as smooth
-from wpmec_pyomo.proof._smooth_dual import ENERGY, PRICES_PER_NODE, SmoothDual
+from wpmec_pyomo.proof._dual_layout import ENERGY, PRICES_PER_NODE, SmoothDual
 
 # Near the optimum, rounding can cancel a whole pivot. Raising it to this only shortens the step.
 _LEAST_PIVOT = 1e-15

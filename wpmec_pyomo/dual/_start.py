@@ -9,9 +9,9 @@ from wpmec_pyomo.numerics._jit import Array, Record, jitable, sqrt
 from wpmec_pyomo.physics import _laws as laws
 from wpmec_pyomo.physics._network import OFFLOAD, Network, can_compute
 from wpmec_pyomo.proof import _smooth_dual as smooth
-from wpmec_pyomo.proof._smooth_dual import BIT, NONE, SURCHARGE, TIME, SmoothDual
+from wpmec_pyomo.proof._dual_layout import BIT, NONE, SURCHARGE, TIME, SmoothDual, beam_weight
 
-_CHARGING_SHARE = 0.6
+_CHARGING_SHARE = 0.55
 
 
 @jitable
@@ -21,7 +21,7 @@ def start(
     """Set the point, and return τ, ρ and the objective. τ is 0 if the optimum is."""
     q, slack, prices, constraints = work.q, work.slack, dual.prices, dual.constraints
     for n in range(len(network.nodes)):
-        weight = smooth.beam_weight(network, n)
+        weight = beam_weight(network, n)
         for i in range(len(q)):
             work.u_columns[i, n] = entry = mx.scaled(weight, channels[n, i])
             work.u_rows[n, i], work.weighted_columns[i, n] = entry.conjugate(), 0
@@ -42,12 +42,12 @@ def start(
         for j in range(len(q)):
             q[i, j] = mx.scaled(weight, q[i, j])
             work.q_step[i, j] = work.slack_step[i, j] = 0
+    _start_time_shares(network, dual)
     for c in range(len(constraints)):
         row = constraints[c]
         row["slack_step"] = row["multiplier_step"] = 0.0
         if c >= dual.dense_constraints:
-            helper = prices[dual.entries[row["end"] - 1]["price"]]["node"]
-            row["multiplier"] = helping / network.budgets[helper]["routes"]
+            row["multiplier"] *= helping
         else:
             row["multiplier"] = helping if c < dual.time_shared else value
     return barrier, power_price, value
@@ -101,7 +101,7 @@ def _start_prices(network: Network, dual: SmoothDual, terms: int, damped: bool) 
         route = routes[r]
         user, worker = accounts[route["user"]], accounts[route["worker"]]
         value = user["other"] * _typical_bits(network, route)
-        barrier += 0.3 * value / (terms * network.duration)
+        barrier += 0.5 * value / (terms * network.duration)
         if nodes[route["worker"]]["mains_powered"]:
             user["energy"] += server_share * value
         else:
@@ -120,6 +120,22 @@ def _start_prices(network: Network, dual: SmoothDual, terms: int, damped: bool) 
             least = sqrt(barrier * price / node["saturation"])
             prices[p - 1]["value"], own["value"] = base, max(price - base, min(least, price))
     return barrier
+
+
+@jitable
+def _start_time_shares(network: Network, dual: SmoothDual) -> None:
+    """Routes share a helper's time mostly in proportion to the value of their most bits."""
+    routes, terms, step = network.routes, dual.terms, len(network.routes) // network.users
+    for column in range(1, step):
+        total, count = 0.0, network.budgets[routes[column]["budget"]]["routes"]
+        for r in range(column, len(routes), step):
+            total += (
+                terms[r]["bit_price"] * routes[r]["max_bits"] if routes[r]["max_bits"] > 0 else 0.0
+            )
+        for r in range(column, len(routes), step):
+            if terms[r]["constraint"] >= dual.dense_constraints:
+                share = terms[r]["bit_price"] * routes[r]["max_bits"] / total
+                dual.constraints[terms[r]["constraint"]]["multiplier"] = 0.97 * share + 0.03 / count
 
 
 @jitable

@@ -165,7 +165,7 @@ class BranchAndBound:
         return heaviest_routes(self.batch, part.losses)
 
     def _solve_roundings(self, part: _Subproblems) -> None:
-        """Those of the nearly legal and, so that a stopped search does well, now and then of any."""
+        """Those of the nearly legal, and now and then of any, in case the search is stopped."""
         rounds = self.rounds[part.draw]
         is_due = (rounds == 1) | ((rounds >= 8) & (np.log2(rounds) % 1 == 0))
         part = part.take(is_due | (part.conflict < _NEARLY_LEGAL))

@@ -52,8 +52,8 @@ def hermitian_row_products(left: Array, right: Array, out: Array) -> None:
     rows, length = left.shape
     if rows * rows * length > 2 * _LARGE_PRODUCT:
         _library_row_products(left, right, out)
-    elif rows == _UNROLLED and length == _UNROLLED:
-        _hermitian_row_products(left, right, out, _UNROLLED, _UNROLLED)
+    elif length == _UNROLLED:
+        _hermitian_row_products(left, right, out, rows, _UNROLLED)
     else:
         _hermitian_row_products(left, right, out, rows, length)
 

@@ -117,14 +117,9 @@ def _share_helper_energy(
         cap = left / capped
     total = 0.0
     for r in range(column, len(routes), step):
-        # A route that was given no load can still use what the others leave.
-        shares[r] = (
-            min(
-                shares[r],
-                positive_part(cap * _valued_bits(network, r, bits)) if cap < math.inf else budget,
-            )
-            + 1e-30 * budget
-        )
+        if cap < math.inf:
+            shares[r] = min(shares[r], cap * _valued_bits(network, r, bits))
+        shares[r] += 1e-30 * budget  # So that routes without any loads share alike
         total += shares[r]
     for r in range(column, len(routes), step):
         shares[r] *= budget / total

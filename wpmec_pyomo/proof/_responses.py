@@ -128,7 +128,7 @@ def respond_in_fixed_slots(
             margin -= (user_price if i == OFFLOAD else price) * stages[i]["min_energy_per_bit"]
     # With no CPU to pay for, the excess is 0 up to the efficient rate, and has no logarithm.
     shift = 1 - margin if price == 0 and stages[OFFLOAD]["efficient_rate"] > 0 else 0.0
-    root, low, high = response["root"], 0.0, math.inf
+    root, low, high = _predicted_start(response, user_price, price)[0], 0.0, math.inf
     for _ in range(100):
         room = 1 / (1 + root / cap)
         load = root * room
@@ -157,6 +157,8 @@ def respond_in_fixed_slots(
         response["drift"][i] = inverse * slopes[i] * (1 - odds)
         for j in range(i + 1):
             response["hessian"][i, j] = inverse * slopes[i] * slopes[j]
+    response["user_price"], response["worker_price"] = user_price, price
+    response["user_elasticity"], response["worker_elasticity"] = -du * inverse, -dv * inverse
     # The change gains half of itself times the slope, which it has brought to 0.
     response["profit"] = load - u - v + barrier + growth * growth / (2 * inverse)
     response["log_argument"] = load * room / response["unit"]

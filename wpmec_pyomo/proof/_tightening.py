@@ -15,10 +15,19 @@ from wpmec_pyomo.physics import _laws as laws
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.proof import _smooth_dual as smooth
 from wpmec_pyomo.proof._bound import default_bit_price
+from wpmec_pyomo.proof._dual_layout import (
+    BIT,
+    ENERGY,
+    SURCHARGE,
+    TIME,
+    beam_weight,
+    new_smooth_dual,
+    set_up,
+)
 from wpmec_pyomo.proof._evaluation import certified, repair_and_certify
 from wpmec_pyomo.proof._results import Results
 
-_MAX_STEPS = 200
+_MAX_STEPS = 120
 
 
 def proved(batch: Batch, answer: Results, tolerance: float, *, top_up: bool = True) -> Results:
@@ -80,22 +89,27 @@ def tightened(batch: Batch, results: Results, tolerance: float) -> Results:
 
 
 class _BarrierFunction:
-    """As a function of the prices alone, with ρ at its best."""
+    """As a function of the other prices, with ρ and each μ at their best.
+
+    Newton's method would otherwise creep along the curved constraints on those.
+    """
 
     def __init__(self, batch: Batch) -> None:
         network = self.network = batch.network
-        self.dual = smooth.set_up(network, smooth.new_smooth_dual(batch.nodes, batch.routes))
+        self.dual = set_up(network, new_smooth_dual(batch.nodes, batch.routes))
         prices = self.prices = self.dual.prices
-        weights = np.array([smooth.beam_weight(network, n) for n in prices["node"]])
+        constraints, dense = self.dual.constraints, self.dual.dense_constraints
+        owners = self.dual.entries["price"][constraints["end"][dense:] - 1]
+        self.bids = {p: dense + np.flatnonzero(owners == p) for p in set(owners.tolist())}
+        """By the place of each μ: the constraints that keep it above its routes' profits."""
+        weights = np.array([beam_weight(network, n) for n in prices["node"]])
         channels = (batch.channels @ batch.basis.conj())[0, prices["node"]]
-        self.directions = (
-            channels * np.where(prices["kind"] == smooth.ENERGY, weights, 0.0)[:, None]
-        )
+        self.directions = channels * np.where(prices["kind"] == ENERGY, weights, 0.0)[:, None]
 
     def start_at(self, results: Results, barrier: float, rate: float) -> None:
         prices, nodes = self.prices, self.network.nodes[self.prices["node"]]
         values = results.energy_prices[0, prices["node"]]
-        for p in np.flatnonzero(prices["kind"] == smooth.SURCHARGE):
+        for p in np.flatnonzero(prices["kind"] == SURCHARGE):
             base = results.received_prices[0, prices[p]["node"]] / nodes[p]["efficiency"]
             values[p - 1], values[p] = base, values[p] - base
         # Each price is at least τ over about the most of its good that there is in a second.
@@ -103,7 +117,7 @@ class _BarrierFunction:
             nodes["max_energy"] / self.network.duration,
             squared_modulus(self.directions).sum(axis=1),
         )
-        is_bit, is_time = prices["kind"] == smooth.BIT, prices["kind"] == smooth.TIME
+        is_bit, is_time = prices["kind"] == BIT, prices["kind"] == TIME
         values[is_bit] = results.bit_prices[0, prices["node"][is_bit]] * (1 + barrier / rate)
         values[is_time], goods[is_time], goods[is_bit] = 0.0, 1.0, rate * nodes["weight"][is_bit]
         prices["value"] = np.fmax(values, barrier / goods)
@@ -120,13 +134,12 @@ class _BarrierFunction:
         """Take a step, and return Newton's decrement before it, or NaN if there is no step."""
         prices = self.prices
         try:
-            if not self.move(0.0, barrier):  # The routes' profits change with τ.
-                smooth.raise_time_prices(self.dual, barrier)
-                self.move(0.0, barrier)
+            self.move(0.0, barrier)
             gradient = self.gradient(barrier)
             prices["step"] = step = -np.linalg.solve(self.hessian(barrier), np.append(gradient, 0))[
                 :-1
             ]
+            prices["step"][list(self.bids)] = step[list(self.bids)] = 0.0
             decrement, longest = float(-gradient @ step), 0.95 / max(-step.min(), 0.95)
             bracket = (0.0, longest, longest)
             for trial in count():
@@ -149,10 +162,19 @@ class _BarrierFunction:
         smooth.evaluate(self.network, self.dual, barrier, 0.0)
         weighted = self.directions.T * np.sqrt(prices["trial"])
         eigenvalues, vectors = np.linalg.eigh(gram(weighted))
-        # Under time-shared charging, ρ must lie above one more number.
-        extra = constraints["value"][: int(self.dual.time_shared)]
-        slack = _slack(np.append(extra, eigenvalues), barrier)
-        extra[:], self.inverse = -slack[: len(extra)], 1 / slack[len(extra) :]
+        profits = {
+            p: np.append(constraints["value"][rows] + prices["trial"][p], 0.0)
+            for p, rows in self.bids.items()
+        }
+        charging = helping = 1.0
+        if self.dual.time_shared:
+            others = constraints["value"][0] - prices["trial"][list(profits)].sum()
+            charging, helping = _time_shares(eigenvalues, [*profits.values()], others, barrier)
+            constraints["value"][0] = -barrier / helping
+        for p, rows in self.bids.items():
+            slack = _slack(profits[p], barrier / helping)
+            constraints["value"][rows], prices["trial"][p] = -slack[:-1], slack[-1]
+        self.inverse = 1 / _slack(eigenvalues, barrier / charging)
         self.rotated = vectors.conj().T @ weighted
         constraints["slack"] = -constraints["value"]
         constraints["weight"] = constraints["multiplier"] = barrier / constraints["slack"]
@@ -176,10 +198,33 @@ class _BarrierFunction:
         return lower + np.tril(lower, -1).T
 
 
-def _slack(eigenvalues: Array, barrier: float) -> Array:
-    """ρ less each eigenvalue, at the ρ that minimises ρ − τ·log det(ρI − A)."""
-    slack = eigenvalues.max() - eigenvalues + barrier
-    for _ in range(8):  # Newton's method on the harmonic mean, which is concave in ρ
+def _time_shares(
+    eigenvalues: Array, profits: list[Array], others: float, barrier: float
+) -> tuple[float, float]:
+    """Those of charging and of the helpers' slots, at which the two earn alike.
+
+    Each earns less in a longer share, so the difference has one root.
+    """
+    from scipy.optimize import brentq
+    from scipy.special import expit
+
+    def earnings(bids: Array, share: float) -> float:
+        return bids[0] + _slack(bids, barrier / share)[0]
+
+    def difference(logit: float) -> float:
+        helping = others + sum(earnings(bids, expit(-logit)) for bids in profits)
+        return earnings(eigenvalues, expit(logit)) - helping - barrier / expit(-logit)
+
+    if not difference(-80) > 0 > difference(80):
+        return np.nan, np.nan
+    logit = brentq(difference, -80, 80, disp=False)
+    return expit(logit), expit(-logit)
+
+
+def _slack(bids: Array, barrier: float) -> Array:
+    """x less each of some numbers, at the x that minimises x − τ·Σ log(x − number)."""
+    slack = bids.max() - bids + barrier
+    for _ in range(8):  # Newton's method on the harmonic mean, which is concave in x
         total = (1 / slack).sum()
         slack = slack + (barrier * total - 1) * total / (slack**-2).sum()
     return slack
