@@ -17,7 +17,8 @@ from wpmec_pyomo.physics._schemes import BENCHMARKS
 from wpmec_pyomo.primal.model import _cache
 from wpmec_pyomo.scenario._keys import MODEL_PARAMETERS
 
-SCHEMES = [*(row.name for row in BENCHMARKS), "user-beam+offload-only+equal-time"]
+SCHEMES = [row.name for row in BENCHMARKS if not row.exclusive]
+SCHEMES += ["user-beam+offload-only+equal-time"]
 
 
 @pytest.fixture(scope="module")

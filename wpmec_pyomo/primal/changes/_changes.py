@@ -17,12 +17,8 @@ from wpmec_pyomo.cones import Cone, ExpCone, PowerCone, PSDCone, SecondOrderCone
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._network import COMPUTE
-from wpmec_pyomo.primal.model._data import (
-    FULL,
-    ModelStructure,
-    fixings,
-    switched_off,
-)
+from wpmec_pyomo.primal.model._data import FULL, ModelStructure
+from wpmec_pyomo.primal.model._restrictions import equations, fixings, switched_off
 from wpmec_pyomo.primal.model._routes import entry_of
 from wpmec_pyomo.primal.model._snapshot import RELATIONS, ModelSnapshot
 from wpmec_pyomo.primal.model._state import state_of
@@ -51,6 +47,8 @@ class ModelChanges(NamedTuple):
         fixed = (variable for variable, _ in fixings(model, batch))
         added, edited, removed = snapshot.differences(now, False, fixed)
         off = set(map(id, switched_off(model, batch.scheme)))
+        own = set(map(id, equations(model, batch.scheme)))
+        added = [part for part in added if id(part) not in own]
         return cls(added, edited, [part for part in removed if id(part) not in off])
 
     @property

@@ -296,7 +296,7 @@ def _doubt_without_proof(
 
 def _solvers_prices(model: Any, batch: Batch) -> Results:
     """The prices in the solver's own duals, with NaN where there is none."""
-    energy, received = read_prices(model, batch)
+    energy, received, _ = read_prices(model, batch)
     if batch.scheme.beams:
         nodes, duration, watts = batch.network.nodes, batch.network.duration, batch.network.power
         received = energy * [harvest(node, watts * node["beam_gain"])[1] for node in nodes]

@@ -16,7 +16,7 @@ from wpmec_pyomo.primal.model._cache import cached_model
 from wpmec_pyomo.primal.model._data import ModelStructure
 from wpmec_pyomo.primal.model._scaling import TypicalSizes
 from wpmec_pyomo.primal.model._state import NLP
-from wpmec_pyomo.primal.model._values import raw_violation, read_prices
+from wpmec_pyomo.primal.model._values import raw_violation, read_prices, with_whole_block
 from wpmec_pyomo.proof._results import Results
 from wpmec_pyomo.proof._tightening import no_answer, proved
 from wpmec_pyomo.results._settings import Settings
@@ -42,11 +42,12 @@ def solve(batch: Batch, settings: Settings) -> Results:
             answer = runner.solve(solver, model, options, left)
             raw = reusable.allocation() if answer.has_point else None
             prices = read_prices(model, batch)
-        found = proved(batch, (raw or no_answer(batch)).with_prices(*prices), settings.tolerance)
+        point = no_answer(batch) if raw is None else with_whole_block(batch, raw)
+        found = proved(batch, point.with_prices(*prices), settings.tolerance)
         if best is None or found.gap[0] < best.gap[0]:
             best, best_answer, best_raw = found, answer, raw
         iterations = runner.iterations or 0
-        history.append((iterations, best.total_bits.item(), best.upper_bound.item()))
+        history.append((iterations, best.objective.item(), best.upper_bound.item()))
         exhausted = iterations >= (settings.max_iterations or math.inf)
         if best.certified(settings.tolerance)[0] or exhausted or runner.out_of_time:
             break

@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
 
 from wpmec_pyomo.backends._program import Controls, OptionError, Outcome
+from wpmec_pyomo.primal.model._routes import objective_of
 from wpmec_pyomo.primal.model._values import load_answer
 from wpmec_pyomo.proof._results import Run
 from wpmec_pyomo.results._settings import Settings
@@ -123,7 +124,8 @@ class ForeignSolver:
                 raise ScenarioError(
                     f"the solver {self.name!r} cannot solve the nlp formulation: {error}"
                 ) from error
-        factors, cost_factor = model.scaling_factor, model.scaling_factor[model.total_bits]
+        factors, objective = model.scaling_factor, objective_of(model)
+        cost_factor = factors[objective]
 
         def with_copies(kind: type) -> Iterator[tuple[Any, Any]]:
             return zip(*(m.component_data_objects(kind) for m in (model, scaled)), strict=True)
@@ -142,7 +144,7 @@ class ForeignSolver:
                 for row, copy in with_copies(pyo.Constraint)
                 if copy in scaled.dual
             ],
-            objective=(model.total_bits, pyo.value(scaled.total_bits) / cost_factor),
+            objective=(objective, pyo.value(objective_of(scaled)) / cost_factor),
             constraints=model.nconstraints(),
         )
 

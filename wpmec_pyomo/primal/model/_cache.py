@@ -12,8 +12,9 @@ from pyomo.core import ConcreteModel
 
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.model._conic import choose_laws, declare_series
-from wpmec_pyomo.primal.model._data import ModelStructure, declare_data, impose, store_data
+from wpmec_pyomo.primal.model._data import ModelStructure, declare_data, store_data
 from wpmec_pyomo.primal.model._maths import declare_problem
+from wpmec_pyomo.primal.model._restrictions import impose
 from wpmec_pyomo.primal.model._scaling import TypicalSizes, set_scaling, set_start
 from wpmec_pyomo.primal.model._state import (
     CONIC,
@@ -40,8 +41,8 @@ class ReusableModel:
         if formulation == CONIC:
             declare_series(model)
         declare_suffixes(model, formulation)
-        self.parts = collect_components(model)
         impose(model, batch)
+        self.parts = collect_components(model)
 
     def load(self, batch: Batch) -> None:
         """Another scenario of the same structure, under the same scheme."""
@@ -49,8 +50,8 @@ class ReusableModel:
         store_data(self.parts, batch)
         if not batch.scheme.beams:
             beamed = FORMULATIONS[self.formulation].beamed_at(model, self.structure.channels(batch))
-            for k, watts in enumerate(beamed):
-                model.reception[k].set_value(model.received[k] == watts)
+            for k, row in model.reception.items():
+                row.set_value(model.received[k] == beamed[k])
         impose(model, batch)
 
     def prepare(self, sizes: TypicalSizes, series_below: float) -> Any:

@@ -19,6 +19,7 @@ from wpmec_pyomo.primal.model._terms import (
     cpu_cost,
     cpu_time,
     ideal_harvest,
+    mean_saturation,
     nats,
     noise,
     send_time,
@@ -36,16 +37,20 @@ def declare_covariance(m: Any, structure: ModelStructure) -> None:
     )
     m.q_imag = Var([(i, j) for i, j in upper if i < j], initialize=0.0)
     m.q_semidefinite = HermitianCone(m.q_real, m.q_imag)
-    m.sent_power = Expression(expr=quicksum(m.q_real[i, i] for i in rows), doc="tr Q")
+    m.sent_power = Expression(
+        expr=quicksum(m.q_real[i, i] for i in rows), doc=f"tr Q{structure.meaning_of_watts}"
+    )
     if structure.basis == FULL:
-        m.antenna_power = Expression(rows, rule=lambda m, n: m.q_real[n, n])
+        m.antenna_power = Expression(
+            rows, rule=lambda m, n: m.q_real[n, n], doc=structure.antenna_doc
+        )
 
 
 def declare_saturation(m: Any, nodes: list[int]) -> None:
     @m.laws.PowerCone(nodes, doc="H <= y/(1 + y/M) is H^2 <= (y - H)(M - H), with y = zeta x")
     def saturation(laws: Any, k: int) -> Any:
         watts = laws.harvest[k]
-        return ideal_harvest(m, k) - watts, m.saturation_power[k] - watts, watts, 1 / 2
+        return ideal_harvest(m, k) - watts, mean_saturation(m, k) - watts, watts, 1 / 2
 
 
 def declare_computing(m: Any) -> None:

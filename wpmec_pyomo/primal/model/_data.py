@@ -1,8 +1,7 @@
-"""A scenario and a scheme as a model holds them: its structure, parameters and fixed variables."""
+"""A scenario as a model holds it: its structure, its sets and its parameters."""
 
 import math
 from collections.abc import Callable, Iterable
-from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -13,15 +12,13 @@ from pyomo.core.base.set import OrderedScalarSet
 
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._schemes import Scheme
 from wpmec_pyomo.primal.model._routes import RouteTable, route_sets
 from wpmec_pyomo.scenario._errors import ScenarioError, shown
-from wpmec_pyomo.scenario._keys import HARVESTERS, LINEAR, MODEL_PARAMETERS
+from wpmec_pyomo.scenario._keys import HARVESTERS, LIMITS, LINEAR, MAX_MIN, MODEL_PARAMETERS, SUM
 
 SPAN, FULL = BASES = ("span", "full")
 # A model has the parameter of a limit only where its scenario departs from the default.
-_LIMITS = {name: key.default for name, key in MODEL_PARAMETERS.items() if key.default is not None}
-Fixings = list[tuple[Any, float]]
+_LIMITS = {name: key.default for name, key in MODEL_PARAMETERS.items() if name in LIMITS}
 
 
 class ModelStructure(NamedTuple):
@@ -40,6 +37,9 @@ class ModelStructure(NamedTuple):
     """Whether the transmitter has any power."""
     is_rotated: bool
     """Whether Q's rows stand for a basis of the channels' span, and not for the antennas."""
+    time_shared: bool
+    objective: str | None
+    """None for the paper's, which is the bits of one user without a weight."""
     extra_columns: int = 0
     """Columns of V beyond those that some optimum needs."""
 
@@ -49,23 +49,34 @@ class ModelStructure(NamedTuple):
         limits = ((key, _where(numbers[key] != default)) for key, default in _LIMITS.items())
         # A harvester with a zero channel gives 0 by any law, and the linear law needs no cone.
         kinds = zip(numbers["harvester"].tolist(), batch.channels[0].any(axis=1), strict=True)
+        network = batch.network
+        is_weighted = batch.user_axis or numbers["weight"][0] != 1
         return cls(
             basis,
             antennas if basis == FULL else min(nodes, antennas),
             tuple(HARVESTERS[int(kind)] if reached else LINEAR for kind, reached in kinds),
             tuple(limit for limit in limits if limit[1]),
-            RouteTable.of(batch.network),
+            RouteTable.of(network, bool(batch.user_axis)),
             bool(numbers["result_ratio"][0]),
             bool(numbers["max_power"][0]),
             basis == SPAN and antennas > nodes,
+            bool(network.time_shared),
+            MAX_MIN if network.max_min else SUM if is_weighted else None,
             extra_columns,
         )
 
     @property
     def meaning_of_rows(self) -> str:
-        if self.is_rotated:
-            return 'rows are a basis of the channels\' span, not antennas; see basis="full"'
-        return "row n is antenna n"
+        rows = 'rows are a basis of the channels\' span, not antennas; see basis="full"'
+        return (rows if self.is_rotated else "row n is antenna n") + self.meaning_of_watts
+
+    @property
+    def meaning_of_watts(self) -> str:
+        return "; a mean over the block, t_c/T of the value while charging" * self.time_shared
+
+    @property
+    def antenna_doc(self) -> str | None:
+        return f"Watts from an antenna{self.meaning_of_watts}" if self.time_shared else None
 
     def harvesting(self, *kinds: str) -> list[int]:
         return [k for k, kind in enumerate(self.harvesters) if kind in kinds]
@@ -101,18 +112,33 @@ class FixedSet(OrderedScalarSet):
 def declare_data(
     m: Any, batch: Batch, structure: ModelStructure, on_change: Callable[..., bool] | None = None
 ) -> None:
-    m.nodes = FixedSet(range(batch.nodes), doc="The user, 0, and the helpers")
-    m.helpers = FixedSet(range(batch.users, batch.nodes))
-    m._routes = structure.routes
-    limited = dict(structure.limits)
+    _declare_sets(m, batch, structure)
+    # What a scheme has added, by name, and each equation's rows with their expressions.
+    m._added, m._as_added = {}, {}
+    members = {**dict(structure.limits), "link_gain": route_sets(m)[1]}
+    members |= {"weight": m.users} if structure.objective else {}
     for name, key in MODEL_PARAMETERS.items():
-        if name in limited or name not in _LIMITS:
-            members = limited.get(name, route_sets(m)[1] if name == "link_gain" else m.nodes)
-            sets = [members] if key.is_per_node else []
+        if name in members or key.default is None:
+            sets = [members.get(name, m.nodes)] if key.is_per_node else []
             # The scenario judges each value, so that a bad one gets the scenario's own message.
             free = {"mutable": True, "within": Anything, "validate": on_change}
             values = _values(batch, name, *sets)
             m.add_component(name, Param(*sets, initialize=values, **free, doc=key.doc))
+
+
+def _declare_sets(m: Any, batch: Batch, structure: ModelStructure) -> None:
+    table = m._routes = structure.routes
+    m._time_shared = structure.time_shared
+    order = "The users, and then the helpers" if table.has_users else "The user, 0, and the helpers"
+    m.nodes = FixedSet(range(batch.nodes), doc=order)
+    if structure.objective:
+        m.users = FixedSet(range(batch.users))
+    m.helpers = FixedSet(range(batch.users, batch.nodes))
+    if table.has_users:
+        m.routes = FixedSet(table.indexed, 2, doc="(user, worker); (u, u) is the user's own CPU")
+    if table.mains_powered:
+        powered = (k for k in m.nodes if k not in table.mains_powered)
+        m.harvesting_nodes = FixedSet(powered, doc="All but the mains-powered helpers")
 
 
 def store_data(parts: dict[str, Any], batch: Batch) -> None:
@@ -129,9 +155,11 @@ def changed_data(parts: dict[str, Any], batch: Batch) -> dict[str, Any]:
             changes |= {key: given[None]} if given[None] != _values(batch, key) else {}
         elif given != _values(batch, key, given):
             if key == "link_gain":
-                changes["link_gains"] = list(given.values())
+                gains = np.reshape(list(given.values()), batch.link_gains.shape[1:])
+                changes["link_gains"] = gains.tolist()
             else:
-                changes[key] = list((_values(batch, key, range(batch.nodes)) | given).values())
+                nodes = range(batch.users if key == "weight" else batch.nodes)
+                changes[key] = list((_values(batch, key, nodes) | given).values())
     return changes
 
 
@@ -152,47 +180,3 @@ def _number(entry: Any) -> float:
     raise ScenarioError(
         f"{entry.name}: must be a finite number in SI units, not {shown(given)}{hint}"
     )
-
-
-def fixings(m: Any, batch: Batch) -> Fixings:
-    """The variables that the batch's scheme fixes, with their values."""
-    scheme, routes = batch.scheme, batch.new_tables().routes
-    pairs: Fixings = []
-    if scheme.beams and hasattr(m, "received"):
-        watts = batch.network.power * batch.network.nodes["beam_gain"]
-        pairs += zip(m.received.values(), watts.tolist(), strict=True)
-    if scheme.idle:
-        pairs += [(load, 0.0) for load in compress(m.bits.values(), routes["closed"])]
-    if scheme.slots:
-        shares = routes["stages"]["share"][routes["link"] >= 0]
-        seconds = shares.ravel() * batch.values("block_duration")
-        pairs += zip(m.slot.values(), seconds.tolist(), strict=True)
-    return pairs
-
-
-def switched_off(m: Any, scheme: Scheme) -> list[Any]:
-    """With the beams fixed, Q has no part in the model."""
-    names = ("reception", "power_budget", "q_semidefinite") if scheme.beams else ()
-    return [member for name in names for member in getattr(m, name, {}).values()]
-
-
-def impose(m: Any, batch: Batch) -> None:
-    for variable, number in fixings(m, batch):
-        variable.fix(number, skip_validation=True)
-    for part in switched_off(m, batch.scheme):
-        part.deactivate()
-
-
-def is_fixed_at(variable: Any, number: float) -> bool:
-    return variable.fixed and variable.value is not None and math.isclose(variable.value, number)
-
-
-def is_imposed(m: Any, batch: Batch) -> bool:
-    return all(is_fixed_at(*pair) for pair in fixings(m, batch)) and not any(
-        part.active for part in switched_off(m, batch.scheme)
-    )
-
-
-def overlap(first: Scheme, second: Scheme) -> bool:
-    """Whether two schemes fix the same thing."""
-    return any(a and b for a, b in zip(first[1:], second[1:], strict=True))

@@ -11,11 +11,13 @@ from pyomo.core import Expression, NonNegativeReals, Var, exp, quicksum, sinh
 
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.primal.model._data import FULL, ModelStructure
+from wpmec_pyomo.primal.model._routes import COMPUTE_SLOT, harvesting_nodes
 from wpmec_pyomo.primal.model._terms import (
     cpu_cost,
     cpu_time,
     cycles_needed,
     ideal_harvest,
+    mean_saturation,
     nats,
     noise,
     route,
@@ -30,7 +32,7 @@ _HIGHEST_EFFICIENCY = 300.0
 def declare_covariance(m: Any, structure: ModelStructure) -> None:
     """V is lower triangular with a real diagonal, since V·unitary gives the same Q."""
     # Some optimum has rank r with r² at most the number of constraints on Q.
-    constraints = len(m.nodes) + 1 + (structure.rows if structure.basis == FULL else 0)
+    constraints = len(harvesting_nodes(m)) + 1 + (structure.rows if structure.basis == FULL else 0)
     rows, rank = range(1, structure.rows + 1), math.isqrt(constraints) + structure.extra_columns
     lower = [(i, c) for i in rows for c in rows[:rank] if i >= c]
     # ‖V‖² ≤ 0 has no gradient at its only point, which bounds do not need.
@@ -40,18 +42,23 @@ def declare_covariance(m: Any, structure: ModelStructure) -> None:
     )
     m.v_imag = Var([(i, c) for i, c in lower if i > c], bounds=bounds)
     entries = (*m.v_real.values(), *m.v_imag.values())
-    m.sent_power = Expression(expr=quicksum(entry**2 for entry in entries), doc="tr Q")
+    m.sent_power = Expression(
+        expr=quicksum(entry**2 for entry in entries), doc=f"tr Q{structure.meaning_of_watts}"
+    )
     if structure.basis == FULL:
-        _declare_entries(m, rows)
+        _declare_entries(m, rows, structure)
 
 
-def _declare_entries(m: Any, rows: range) -> None:
+def _declare_entries(m: Any, rows: range, structure: ModelStructure) -> None:
     """Q under the conic formulation's names, for a modeller's own use."""
     v: dict[int, list[Any]] = {i: [] for i in rows}
     for i, _, real, imag in _entries(m):
         v[i].append((real, imag))
 
-    @m.Expression([(i, j) for i in rows for j in rows if i <= j], doc="Q's upper triangle")
+    @m.Expression(
+        [(i, j) for i in rows for j in rows if i <= j],
+        doc=f"Q's upper triangle{structure.meaning_of_watts}",
+    )
     def q_real(m: Any, i: int, j: int) -> Any:
         return quicksum(a * c + b * d for (a, b), (c, d) in zip(v[i], v[j], strict=False))
 
@@ -59,7 +66,7 @@ def _declare_entries(m: Any, rows: range) -> None:
     def q_imag(m: Any, i: int, j: int) -> Any:
         return quicksum(b * c - a * d for (a, b), (c, d) in zip(v[i], v[j], strict=False))
 
-    m.antenna_power = Expression(rows, rule=lambda m, n: m.q_real[n, n])
+    m.antenna_power = Expression(rows, rule=lambda m, n: m.q_real[n, n], doc=structure.antenna_doc)
 
 
 def declare_saturation(m: Any, nodes: list[int]) -> None:
@@ -69,11 +76,13 @@ def declare_saturation(m: Any, nodes: list[int]) -> None:
     @m.laws.Constraint(nodes, doc="H <= y/(1 + y/M), with y = zeta x")
     def saturation(laws: Any, k: int) -> Any:
         y = ideal_harvest(m, k)
-        return laws.harvest[k] <= y / (1 + y / m.saturation_power[k])
+        return laws.harvest[k] <= y / (1 + y / mean_saturation(m, k))
 
 
 def declare_computing(m: Any) -> None:
-    offloaded = [r for r in m._routes.cpus if not route(m, r).is_local]
+    offloaded = [
+        r for r in m._routes.cpus if not route(m, r).is_local and m._routes.is_paid(r, COMPUTE_SLOT)
+    ]
     m.laws.frequency = Var(offloaded, domain=NonNegativeReals, doc="Hertz")
 
     @m.laws.Constraint(offloaded, doc="A helper runs the cycles of its load")

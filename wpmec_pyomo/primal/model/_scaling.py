@@ -20,6 +20,7 @@ from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._network import COMPUTE, Network
 from wpmec_pyomo.primal.model._conic import DEGREES
 from wpmec_pyomo.primal.model._data import ModelStructure
+from wpmec_pyomo.primal.model._restrictions import FIXED_BEAMS, FIXED_SLOTS
 from wpmec_pyomo.primal.model._routes import RouteTable, entry_of
 from wpmec_pyomo.proof._results import Results
 
@@ -41,35 +42,53 @@ class TypicalSizes:
     slots: Array
     energy: Array
     received: Array
-    total_bits: float
+    """Watts, as a mean over the block."""
+    charging_share: float
+    """t_c/T."""
+    user_bits: Array
+    """Each user's bits, which are 0 if it can compute none."""
 
     @classmethod
     def estimate(cls, batch: Batch, shortest: float = 1e-9) -> "TypicalSizes":
         """From the scenario and scheme alone. A slot has at least `shortest` of the block."""
         network = batch.network
         nodes, routes, is_local = network.nodes, network.routes, network.routes["link"] < 0
-        loads = routes["max_bits"] * np.where(routes["fixed_slots"] & ~is_local, 1.0, 0.5)
+        charging, rest = (0.5, 0.5) if network.time_shared else (1.0, 1.0)
+        loads = (
+            _shared_loads(network) * np.where(routes["fixed_slots"] & ~is_local, 1.0, 0.5) * rest
+        )
         bits, energy = _positive(loads), _positive(nodes["max_energy"] / 2)
+        user_bits = loads.reshape(network.users, -1).sum(axis=1)
         if batch.scheme.slots is None:
-            shares = _balanced_slots(network, bits, energy)
+            shares = _balanced_slots(network, bits, _bit_values(network, user_bits), energy)
         else:
             shares = routes["stages"]["share"]
-        slots = network.duration * np.where(is_local[:, None], 1.0, np.maximum(shares, shortest))
-        received = _positive(network.power * nodes["beam_gain"] / 2)
-        return cls(batch, bits, slots, energy, received, float(loads.sum()) or 1.0)
+        shares = np.where(is_local[:, None], 1.0, np.maximum(rest * shares, shortest))
+        received = _positive(charging * network.power * nodes["beam_gain"] / 2)
+        return cls(batch, bits, network.duration * shares, energy, received, charging, user_bits)
 
     def around(self, results: Results) -> "TypicalSizes":
         """The sizes in an earlier answer, for the routes that it uses."""
-        bits, slots, total = results.bits[0], results.slots[0], float(results.total_bits[0])
-        used, available = bits > 1e-9 * total, results.harvested_energy[0] + self.nodes["stored"]
+        network, bits, slots = self.network, results.bits[0], results.slots[0]
+        user_bits = bits.reshape(network.users, -1).sum(axis=1)
+        user_bits = user_bits if results.objective[0] > 0 else self.user_bits
+        values = _bit_values(network, user_bits)[self.routes["user"]]
+        used = values * bits > 1e-9 * results.objective[0]
+        available = results.harvested_energy[0] + self.nodes["stored"]
+        charging = float(results.charging_time[0] / network.duration)
         return replace(
             self,
             bits=np.where(used, bits, self.bits),
             slots=np.where(used[:, None] & (slots > 0), slots, self.slots),
             energy=np.maximum(available, 1e-3 * self.energy),
-            received=np.maximum(results.received_power[0], 1e-3 * self.received),
-            total_bits=total or self.total_bits,
+            received=np.maximum(charging * results.received_power[0], 1e-3 * self.received),
+            charging_share=max(charging, 1e-3),
+            user_bits=user_bits,
         )
+
+    @cached_property
+    def objective(self) -> float:
+        return _objective(self.network, self.user_bits)
 
     @property
     def network(self) -> Network:
@@ -98,7 +117,10 @@ class TypicalSizes:
     @cached_property
     def harvests(self) -> tuple[Array, Array, Array]:
         """The watts of a linear harvester, those at saturation, and the lesser of the two."""
-        ideal, most = self.nodes["efficiency"] * self.received, self.nodes["saturation"]
+        ideal, most = (
+            self.nodes["efficiency"] * self.received,
+            self.nodes["saturation"] * self.charging_share,
+        )
         return ideal, np.where(most > 0, most, ideal), np.minimum(ideal, _positive(most))
 
     @cached_property
@@ -118,7 +140,8 @@ class TypicalSizes:
     @cached_property
     def bit_shares(self) -> Array:
         """Each route's share of the objective. The other shares split or add up these."""
-        return np.minimum(self.bits / self.total_bits, 1.0)
+        values = _bit_values(self.network, self.user_bits)[self.routes["user"]]
+        return np.minimum(values * self.bits / self.objective, 1.0)
 
     @cached_property
     def worker_shares(self) -> Array:
@@ -150,27 +173,55 @@ def _positive(values: Array) -> Array:
     return np.where(values > 0, values, 1.0)
 
 
+def _objective(network: Network, user_bits: Array) -> float:
+    weights = network.nodes["weight"][: network.users]
+    return float((user_bits / weights).min() if network.max_min else user_bits @ weights) or 1.0
+
+
+def _bit_values(network: Network, user_bits: Array) -> Array:
+    """A rough v. Under max-min, each user's bits are credited with the same share."""
+    if network.max_min:
+        return _objective(network, user_bits) / (network.users * _positive(user_bits))
+    return network.nodes["weight"][: network.users]
+
+
 @np.errstate(all="ignore")
-def _balanced_slots(network: Network, bits: Array, energy: Array) -> Array:
-    """Shares of the block at rough prices, which credit energy with a third of the bits."""
+def _shared_loads(network: Network) -> Array:
+    """The most bits on each route, if a helper gives all its users the same time and energy."""
+    routes, loads = network.routes, network.routes["max_bits"].copy()
+    counts = network.budgets["routes"][routes["budget"]]
+    joules = np.where(network.nodes["mains_powered"], np.inf, network.nodes["max_energy"])
+    for r in np.flatnonzero((counts > 1) & (loads > 0)).tolist():
+        for stage in routes[r]["stages"]:
+            payer = stage["payer"]
+            own = joules[payer] / (counts[r] if payer >= network.users else 1)
+            loads[r] = min(loads[r], laws.max_bits(stage, own, network.duration / counts[r]))
+    return loads
+
+
+@np.errstate(all="ignore")
+def _balanced_slots(network: Network, bits: Array, values: Array, energy: Array) -> Array:
+    """Shares of the time at rough prices, which credit energy with a third of the bits' value."""
     routes, stages, duration = network.routes, network.routes["stages"], network.duration
-    workers, is_local = routes["worker"], routes["link"] < 0
-    is_offloading = (routes["max_bits"] > 0) & ~is_local
-    computed, offloaded = np.bincount(workers, bits), bits * is_offloading
-    prices = computed / (3 * energy)
-    for user in workers[is_local & routes["closed"]]:
-        prices[user] = offloaded[routes["user"] == user].sum() / (3 * energy[user])
+    workers, is_local, is_able = routes["worker"], routes["link"] < 0, routes["max_bits"] > 0
+    valued = values[routes["user"]] * bits * is_able
+    computed, earned = np.bincount(workers, bits * is_able), np.bincount(workers, valued)
+    prices = np.where(network.nodes["mains_powered"], 0.0, earned / (3 * energy))
+    for user in workers[is_local & ~is_able]:
+        prices[user] = valued[routes["user"] == user].sum() / (3 * energy[user])
     seconds = np.ones(stages.shape)
-    for r in np.flatnonzero(is_offloading).tolist():
+    for r in np.flatnonzero(is_able & ~is_local).tolist():
         chain, k = stages[r], workers[r]
         # A helper that could compute its load in a moment has energy to spare.
         busy = np.sqrt(chain[COMPUTE]["coefficient"] * computed[k] ** 3 / energy[k]) / duration
-        scarcity, time_price = min(max(busy, 1e-12), 1.0), computed[k] / (1.5 * duration)
+        scarcity, time_price = min(max(busy, 1e-12), 1.0), earned[k] / (1.5 * duration)
         for i, payer in enumerate(chain["payer"].tolist()):
             price = prices[payer] * (scarcity if payer == k else 1.0)
             seconds[r, i] = laws.cheapest_rate(chain[i], price, time_price, 0)[1]
-    # The routes that share a time budget split it as they split its worker's load.
-    return seconds / seconds.sum(axis=1, keepdims=True) * (bits / computed[workers])[:, None]
+    # The routes that share a time budget split it equally, as `_shared_loads` takes them to.
+    counts = np.maximum(network.budgets["routes"][routes["budget"]], 1)
+    parts = np.where(is_able | (network.users == 1), 1 / counts, 0.0)
+    return seconds / seconds.sum(axis=1, keepdims=True) * parts[:, None]
 
 
 def scaled_size(share: Array | float) -> Array:
@@ -210,7 +261,8 @@ def set_scaling(
 
 
 def _shared(table: RouteTable, sizes: TypicalSizes) -> Factors:
-    per_watt = 1 / (float(sizes.network.power) or 1.0)
+    per_watt = 1 / (float(sizes.network.power * sizes.charging_share) or 1.0)
+    duration, users = sizes.network.duration, sizes.network.users
     load, energy, stage = map(
         scaled_size, (sizes.bit_shares, sizes.energy_shares, sizes.slot_shares)
     )
@@ -218,18 +270,21 @@ def _shared(table: RouteTable, sizes: TypicalSizes) -> Factors:
     return {
         **dict.fromkeys(("q_real", "q_imag", "power_budget"), per_watt),
         **dict.fromkeys(("v_real", "v_imag"), per_watt**0.5),
-        **dict.fromkeys(("received", "reception"), energy / sizes.received),
+        **dict.fromkeys(("received", "reception", FIXED_BEAMS), energy / sizes.received),
         "harvest": energy / watts,
         "conversion": energy / ideal,
         "clipping": energy / most,
         "bits": table.by_route(load / sizes.bits),
-        **dict.fromkeys(("slot", "within_slot"), table.by_stage(stage / sizes.slots)),
+        **dict.fromkeys(("slot", "within_slot", FIXED_SLOTS), table.by_stage(stage / sizes.slots)),
         "airtime": table.by_stage(stage / sizes.active_seconds),
         "frequency_cap": table.by_route(load / sizes.cycles),
         "power_cap": table.by_stage(load[:, None] / sizes.nats),
-        "total_bits": 1 / sizes.total_bits,
+        **dict.fromkeys(("total_bits", "objective", "fair_bits"), 1 / sizes.objective),
+        "fairness": energy[:users] / _positive(sizes.user_bits),
+        "charging_time": 1 / (sizes.charging_share * duration),
+        "charging_budget": 1 / duration,
         "energy_budget": energy / sizes.energy,
-        "time_budget": scaled_size(sizes.worker_shares) / sizes.network.duration,
+        "time_budget": scaled_size(sizes.worker_shares) / duration,
     }
 
 
@@ -278,21 +333,24 @@ def set_start(
         "airtime": by_stage(shrink * 0.8 * sizes.active_seconds),
         "frequency": by_route(share * sizes.cycles / sizes.slots[:, COMPUTE]),
         "efficiency": by_stage(share * sizes.exponents),
+        "charging_time": float(min(sizes.charging_share, 0.99) * sizes.network.duration),
+        "fair_bits": share / 4 * sizes.objective,
     }
     if "v_real" in parts:
         channels = structure.channels(sizes.batch)
         factor = starting_factor(channels, sizes, max(c for _, c in parts["v_real"]), structure)
         received = np.linalg.norm(channels.conj() @ factor, axis=1) ** 2
         if sizes.network.fixed_beams:
-            received = sizes.network.power * sizes.nodes["beam_gain"]
+            received = sizes.charging_share * sizes.network.power * sizes.nodes["beam_gain"]
         padded = np.pad(factor, (1, 0))
-        harvest = 0.4 * np.minimum(sizes.nodes["efficiency"] * received, sizes.nodes["saturation"])
+        most = sizes.charging_share * sizes.nodes["saturation"]
+        harvest = 0.4 * np.minimum(sizes.nodes["efficiency"] * received, most)
         values |= {"v_real": padded.real, "v_imag": padded.imag}
         values |= {"received": received, "harvest": harvest}
     for name, table in values.items():
         for index, variable in parts[name].items() if name in parts else ():
             if not variable.fixed:
-                variable.set_value(float(table[index]), skip_validation=True)
+                variable.set_value(entry_of(table, index), skip_validation=True)
 
 
 def starting_factor(
@@ -306,4 +364,6 @@ def starting_factor(
     noise = np.random.default_rng(structure.extra_columns).normal(size=(rows, columns, 2)) @ [1, 1j]
     noise *= (0.5 if structure.extra_columns else 0.05) / math.sqrt(rows)
     lower = np.linalg.qr((vectors[:, :columns] * strengths**2 + noise).conj().T).R.conj().T
-    return lower * math.sqrt(0.9 * sizes.network.power) / np.linalg.norm(lower)
+    return (
+        lower * math.sqrt(0.9 * sizes.network.power * sizes.charging_share) / np.linalg.norm(lower)
+    )

@@ -10,7 +10,15 @@ from pyomo.core.base.transformation import (
 )
 
 from wpmec_pyomo.physics._schemes import BENCHMARKS, Scheme, scheme_named
-from wpmec_pyomo.primal.model._data import fixings, impose, is_fixed_at, overlap, switched_off
+from wpmec_pyomo.primal.model._restrictions import (
+    declare_equations,
+    fixings,
+    impose,
+    is_fixed_at,
+    overlap,
+    remove_equations,
+    switched_off,
+)
 from wpmec_pyomo.primal.model._state import state_of, sync_with_parameters, update_scaling
 
 _DOCSTRING = """{summary}.
@@ -63,11 +71,19 @@ def _apply(model: Any, scheme: Scheme) -> dict[str, Any]:
         "replaced": replaced,
         "scenario": state.scenario,
         "variables": [(v, v.value, v.fixed, id(v) in fixed_by_replaced) for v in touched],
-        "relations": [(part, part.active) for part in switched_off(model, scheme)],
+        "relations": [
+            (part, part.active)
+            for name in (*replaced, scheme.name)
+            for part in switched_off(model, scheme_named(name))
+        ],
         "start": [(v, v.value) for v in model.component_data_objects(Var) if not v.fixed],
     }
     for variable, _, _, fixed_by_scheme in record["variables"]:
         variable.fixed &= not fixed_by_scheme
+    for earlier in map(scheme_named, replaced):
+        remove_equations(model, earlier)
+        for part in switched_off(model, earlier):
+            part.activate()
     state.applied = (*(name for name in state.applied if name not in replaced), scheme.name)
     impose(model, state.batch(scheme.name))
     update_scaling(model)
@@ -84,7 +100,12 @@ def _undo(
     start: list[tuple[Any, float]],
 ) -> None:
     state = state_of(model)
-    state.applied = (*(n for n in state.applied if not overlap(scheme_named(n), scheme)), *replaced)
+    undone = [name for name in state.applied if overlap(scheme_named(name), scheme)]
+    state.applied = (*(name for name in state.applied if name not in undone), *replaced)
+    for name in undone:
+        remove_equations(model, scheme_named(name))
+    for name in replaced:
+        declare_equations(model, state.batch(name))
     current = {id(variable): number for variable, number in _fixings(model, *replaced)}
     for variable, number, fixed, fixed_by_scheme in variables:
         variable.set_value(current[id(variable)] if fixed_by_scheme else number, True)

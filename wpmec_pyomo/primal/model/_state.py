@@ -9,14 +9,8 @@ from pyomo.core.base.block import BlockData
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import BENCHMARKS, JOINT, PAPER_SCHEMES, Scheme, scheme_named
 from wpmec_pyomo.primal.model import _conic, _nlp
-from wpmec_pyomo.primal.model._data import (
-    ModelStructure,
-    changed_data,
-    fixings,
-    is_fixed_at,
-    is_imposed,
-    overlap,
-)
+from wpmec_pyomo.primal.model._data import ModelStructure, changed_data
+from wpmec_pyomo.primal.model._restrictions import fixings, is_fixed_at, is_imposed, overlap
 from wpmec_pyomo.primal.model._scaling import TypicalSizes, set_scaling, set_start
 from wpmec_pyomo.primal.model._snapshot import ModelSnapshot, is_attached
 from wpmec_pyomo.scenario._errors import ScenarioError
@@ -92,12 +86,12 @@ def collect_components(model: Any) -> dict[str, Any]:
 
 
 def scheme_of(model: Any) -> str:
-    """The benchmarks that still hold. The paper's two also count when they are fixed by hand."""
+    """The convex benchmarks that still hold. The paper's two also count if fixed by hand."""
     state = state_of(model)
     held: list[Scheme] = []
     by_hand = [b.name for b in BENCHMARKS if b.name in PAPER_SCHEMES and len(model.helpers)]
     for benchmark in map(scheme_named, (*state.applied, *by_hand)):
-        is_free = not any(overlap(benchmark, other) for other in held)
+        is_free = not benchmark.exclusive and not any(overlap(benchmark, other) for other in held)
         if is_free and is_imposed(model, state.batch().with_scheme(benchmark.name)):
             held.append(benchmark)
     return scheme_named("+".join(benchmark.name for benchmark in held) or JOINT).name
@@ -109,7 +103,7 @@ def update_scaling(model: Any, is_new: bool = False) -> None:
     sizes = TypicalSizes.estimate(
         state.batch(JOINT if is_new else scheme_of(model)), _SHORTEST_SLOT
     )
-    set_scaling(state.parts, state.structure, sizes)
+    set_scaling(state.parts | model._added, state.structure, sizes)
     if is_new or state.formulation == NLP:
         set_start(state.parts, state.structure, sizes)
 
@@ -160,5 +154,8 @@ def _change_of_structure(
     for before, now in zip(old.routes.rows, new.routes.rows, strict=True):
         if before != now:
             name = scenario.labels[now.worker]
-            return f"{name} becomes {'able' if now.stages else 'unable'} to compute"
+            whose = f" for {scenario.labels[now.user]}" * (
+                new.routes.has_users and not now.is_local
+            )
+            return f"{name} becomes {'able' if now.stages else 'unable'} to compute{whose}"
     return None

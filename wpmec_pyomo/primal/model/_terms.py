@@ -16,6 +16,10 @@ def routes_to(m: Any, k: int) -> list[Index]:
     return m._routes.by_worker[k]
 
 
+def routes_from(m: Any, u: int) -> list[Index]:
+    return m._routes.by_user[u]
+
+
 def worker(m: Any, r: Index) -> int:
     """The node that computes a route's bits, and pays for that."""
     return route(m, r).worker
@@ -34,6 +38,29 @@ def receiver(m: Any, link: Index) -> int:
 def has(m: Any, name: str, index: Any) -> bool:
     """Whether an optional component, such as a limit, is declared for this index."""
     return (part := m.component(name)) is not None and index in part.index_set()
+
+
+def is_time_shared(m: Any) -> bool:
+    return m._time_shared
+
+
+def while_charging(m: Any, watts: Any) -> Any:
+    """The mean over the block of watts that flow only while the transmitter is on."""
+    return watts * m.charging_time / m.block_duration if is_time_shared(m) else watts
+
+
+def mean_power(m: Any) -> Any:
+    """P·t_c/T."""
+    return while_charging(m, m.max_power)
+
+
+def mean_saturation(m: Any, k: int) -> Any:
+    """M·t_c/T, with which a harvester's law becomes its perspective."""
+    return while_charging(m, m.saturation_power[k])
+
+
+def time_for_slots(m: Any) -> Any:
+    return m.block_duration - m.charging_time if is_time_shared(m) else m.block_duration
 
 
 def cycles_needed(m: Any, r: Index) -> Any:
