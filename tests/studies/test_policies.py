@@ -9,15 +9,11 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy import stats
-from support import ROOT, close, study_tables
+from support import ROOT, close, python, study_tables
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.studies.sweeps._policies import (
-    PolicyCode,
-    load_policies,
-    read_policies,
-    run_policy,
-)
+from wpmec_pyomo.studies.sweeps._policies import load_policies, read_policies, run_policy
+from wpmec_pyomo.studies.sweeps._policy_code import PolicyCode
 
 STUDY = study_tables(values=[2], schemes=["joint"], draws=6)
 
@@ -98,6 +94,8 @@ def test_a_policy_that_raises_gives_failed_rows_one_traceback_and_exit_1(wpmec, 
     raised = [s.energy_channels[0, 0].real <= 0 for s in wp.draw_scenarios(STUDY, 20)]
     assert list(rows["status"] == "failed") == list(rows["total_bits"] == 0) == raised
     assert f"failed in {sum(raised)} rows" in done.out
+    assert "Certified: 20 of 20 solves." in done.out
+    assert repr(found).endswith(f"0 uncertified; 20 rows of policies, {sum(raised)} failed>")
     assert "ZeroDivisionError" in found.failures["mine"]
 
 
@@ -115,6 +113,12 @@ def test_a_traceback_from_a_worker_shows_the_authors_file_and_line(tmp_path, pap
         (lambda s: None, "it returned NoneType"),
         (lambda s: wp.Allocation([1], [], np.eye(4)), "bits: has shape (1,)"),
         (lambda s: sys.exit(3), "SystemExit"),
+        (lambda s: wp.solve_many([s.replace(snr_gap=2)], "ellipsoid")[0], "status is failed"),
+        (lambda s: {}, 'neither "routes" nor "factor"'),
+        (lambda s: {"beams": np.eye(4)}, "choose from routes, factor"),
+        (lambda s: {"routes": [1, 0, 0.5, 1]}, "only True and False"),
+        (lambda s: {"factor": np.ones((1, 4))}, "a row for each antenna"),
+        (lambda s: {"factor": np.full(4, np.nan)}, "holds NaN"),
     ],
 )
 def test_a_wrong_kind_of_answer_is_a_failure(policy, message):
@@ -173,6 +177,72 @@ def test_a_folder_is_refused_for_a_changed_policy_but_not_for_its_own_cache(tmp_
     assert len(run({"mine": policy}, tmp_path, draws=3).results) == 6
     with pytest.raises(wp.ScenarioError, match="the source of the policy mine has changed"):
         run({"mine": make(0.6)}, tmp_path)
+
+
+def test_a_policy_replaces_its_own_rows_on_request(wpmec, refused, command, tmp_path, monkeypatch):
+    def write(share):
+        (tmp_path / "p.py").write_text(
+            "import os\n"
+            f"def mine(s): return {{'factor': [{share} * float(os.getenv('GAIN')), 0, 0, 0]}}\n"
+            "def other(s): return {'routes': [1, 1, 0, 0]}\n"
+        )
+
+    words = [*command, "p.py:mine", "--policy", "p.py:other"]
+    monkeypatch.setenv("GAIN", "1")
+    write(0.5)
+    assert wpmec(*words).status == 0
+    first = wp.load_sweep("out").results
+    write(1.0)
+    refused(words, "add --rerun mine")
+    refused([*words, "--rerun", "mien"], "choose from mine, other")
+    monkeypatch.setattr("wpmec_pyomo.studies.sweeps._chunks.solve_batch", pytest.fail)
+    assert wpmec(*words, "--rerun", "mine").status == 0
+    changed = wp.load_sweep("out").results["total_bits"] != first["total_bits"]
+    assert list(changed) == list(first["scheme"] == "mine")
+    monkeypatch.setenv("GAIN", "0.5")  # No fingerprint sees this, as none sees a file of weights.
+    assert wpmec(*words, "--rerun", "mine").status == 0
+    assert wp.load_sweep("out").results.equals(first)
+
+
+SENT = """
+import functools, numba
+import copied, installed
+
+@functools.cache
+def doubled(n):
+    return 2 * doubled(n - 1) if n else 1
+
+@numba.njit
+def one():
+    return 1
+
+class Rule:
+    @functools.lru_cache(maxsize=4)
+    def two(self):
+        return 2
+
+def mine(scenario):
+    return doubled(3) + one() + Rule().two() + copied.size() + installed.size()
+"""
+LIBRARY = (
+    "import threading\nLOCK = threading.Lock()\ndef size():\n    with LOCK:\n        return 10"
+)
+
+
+def test_caches_and_libraries_in_unusual_folders_reach_a_worker(tmp_path, monkeypatch):
+    (libraries := tmp_path / "libraries").mkdir()
+    for name in ("copied", "installed"):
+        (libraries / f"{name}.py").write_text(LIBRARY)
+    (libraries / "installed-1.dist-info").mkdir()
+    (libraries / "installed-1.dist-info" / "RECORD").write_text("installed.py,,\n")
+    (tmp_path / "p.py").write_text(SENT)
+    monkeypatch.setattr(sys, "path", [str(libraries), *sys.path])
+    policy = read_policies(load_policies([f"{tmp_path / 'p.py'}:mine"]))["mine"]
+    assert PolicyCode(policy.code).modules == {"wpmec_policy_0", "copied"}
+    (libraries / "sent").write_bytes(policy.pickled().code)
+    del sys.modules["copied"], sys.modules["installed"]
+    program = "import pickle; print(pickle.load(open('sent', 'rb'))[1](None))"
+    assert python("-c", program, cwd=libraries) == "31\n"
 
 
 @pytest.mark.parametrize(

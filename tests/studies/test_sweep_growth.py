@@ -6,6 +6,7 @@ import json
 import math
 import os
 import shutil
+import tempfile
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ import wpmec_pyomo as wp
 from wpmec_pyomo.studies import _folders
 from wpmec_pyomo.studies.sweeps import _checkpoints, _sweep, _workers
 from wpmec_pyomo.studies.sweeps._checkpoints import add_sums, exact_sums
+from wpmec_pyomo.studies.sweeps._folder import temporary_folder
 
 TABLES = ("results.csv", "summary.csv", "nodes.csv", "cross_check.csv")
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -92,6 +94,32 @@ def test_growth_that_is_given_up_leaves_the_tables_and_may_be_smaller_next_time(
     assert tables_in(wp.load_sweep(tmp_path / "a").folder) == before
     grown, fresh = (run(tmp_path / name, draws=20) for name in "ab")
     assert tables_in(grown.folder) == tables_in(fresh.folder)
+
+
+def test_a_finished_sweep_clears_its_own_chunks_and_keeps_a_larger_studys(
+    tmp_path, solved, monkeypatch
+):
+    with monkeypatch.context() as patch:  # As if it were killed just after writing its tables.
+        patch.setattr(_checkpoints.Checkpoints, "delete", lambda _: None)
+        run(tmp_path, **SMALL)
+    (tmp_path / "chunks" / ".1.wpmec-partial").touch()
+    run(tmp_path, **SMALL)
+    assert not (tmp_path / "chunks").exists()
+    solved["limit"] = 1
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, **SMALL | {"draws": 9})
+    run(tmp_path, **SMALL)
+    assert len(list((tmp_path / "chunks").iterdir())) == 1
+
+
+def test_a_killed_runs_temporary_folder_is_cleared_and_a_live_ones_is_not(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    (tmp_path / "wpmec-sweep-killed" / "sweep" / "chunks").mkdir(parents=True)
+    with temporary_folder() as live:
+        live.mkdir()
+        run(None, **SMALL)
+        assert list(tmp_path.iterdir()) == [live.parent]
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

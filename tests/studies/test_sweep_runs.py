@@ -123,6 +123,25 @@ def test_a_stopped_run_resumes_to_the_same_table(wpmec, command, reference, stop
     assert tables_in(command[-1]) == reference
 
 
+@pytest.mark.parametrize(("answer", "status"), [("{'routes': [1] * 4}", 0), ("os._exit(9)", 1)])
+def test_workers_end_without_psutil_or_pgrep(command, tmp_path, answer, status):
+    (tmp_path / "psutil.py").write_text("raise ImportError")
+    (tmp_path / "p.py").write_text(f"import os\ndef mine(s): return {answer}")
+    paths = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
+    options = ["--draws", 1, "--workers", 2, "--cross-checks", 0, "--policy", "p.py:mine"]
+    done = subprocess.run(
+        [sys.executable, "-m", "wpmec_pyomo", *map(str, command + options)],
+        capture_output=True,
+        text=True,
+        timeout=200,
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": paths, "PATH": ""},
+    )
+    assert done.returncode == status
+    assert "Traceback" not in done.stderr
+    assert ("a worker died" in done.stderr) == bool(status)
+
+
 @pytest.mark.parametrize("room", [5, CHUNKS + 2, CHUNKS + 6])
 def test_a_full_disk_loses_no_finished_chunk(wpmec, refused, command, reference, monkeypatch, room):
     flushes = iter(range(room))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import wpmec_pyomo as wp
@@ -32,7 +33,13 @@ def add_commands(commands: Any) -> None:
         "--policy",
         action="append",
         metavar="FILE.py:FUNCTION",
-        help="score a function from a scenario to an allocation; may be repeated",
+        help="score a function from a scenario to an allocation, routes or beams; may be repeated",
+    )
+    sweep_parser.add_argument(
+        "--rerun",
+        action="append",
+        metavar="FUNCTION",
+        help="replace the rows of this policy in DIR, as after an edit; may be repeated",
     )
     sweep_parser.set_defaults(tolerance=None)  # The study file may set it.
     figures_parser = add_command(
@@ -68,10 +75,8 @@ def sweep(options: Namespace) -> bool:
     from wpmec_pyomo.studies.sweeps._policies import load_policies
 
     given = {name: getattr(options, name) for name in ("method", "solver", "tolerance", "seed")}
-    policies = load_policies(options.policy or [])
-    found = wp.sweep(
-        options.study, options.out, policies=policies, **given, **_run_options(options)
-    )
+    given |= {"policies": load_policies(options.policy or []), "rerun": options.rerun or ()}
+    found = wp.sweep(options.study, options.out, **given, **_run_options(options))
     _print_sweep(found)
     return found.ok
 
@@ -100,11 +105,16 @@ def plot(options: Namespace) -> bool:
 
 
 def _print_sweep(found: wp.Sweep) -> None:
+    from wpmec_pyomo.studies._folders import is_policy
     from wpmec_pyomo.studies._labels import first_text, swept_parameter, value_labels
 
     summary, checks = found.summary, found.cross_check
     least, draws = first_text(summary, "least_key"), counted(summary["draws"].iloc[0], "draw")
-    print(f"Mean {f'least {least}' if least else 'bits'} with 95 % intervals, over {draws}")
+    measure = "bits"
+    if "objective_name" in summary:
+        names = summary["objective_name"].unique()
+        measure = f"objective ({names[0]}, in bits)" if len(names) == 1 else "objective in bits"
+    print(f"Mean {f'least {least}' if least else measure} with 95 % intervals, over {draws}")
     axes = [column for column in ("value", "curve") if column in summary]
     header = [swept_parameter(summary, axis) for axis in axes]
     texts, count = [value_labels(summary, axis) for axis in axes], summary["scheme"].nunique()
@@ -117,14 +127,11 @@ def _print_sweep(found: wp.Sweep) -> None:
     print_table([*header, *cells], rows, left=len(axes))
     if least and summary["impossible_share"].any():
         print("A mean leaves out the impossible draws.")
-    policies = summary[summary["failed"].notna()] if "failed" in summary else summary[:0]
-    for name, own in policies.groupby("scheme", sort=False):
-        trimmed, failed = own["trimmed_share"].mean(), int(own["failed"].sum())
-        failures = f"; it failed in {counted(failed, 'row')}, which count as 0 bits" * bool(failed)
-        print(f"{name}: trimming cost more than the tolerance in {trimmed:.1%} of draws{failures}.")
-    solves = int(summary["draws"].sum())
-    warning = " The rest keep their status in results.csv." if found.uncertified else ""
-    print(f"Certified: {solves - found.uncertified:,} of {counted(solves, 'solve')}.{warning}")
+    for name, own in summary[is_policy(summary)].groupby("scheme", sort=False):
+        print(f"{name}: {'; '.join(_policy_facts(own))}.")
+    solves, uncertified = summary[~is_policy(summary)][["draws", "uncertified"]].sum()
+    warning = " The rest keep their status in results.csv." if uncertified else ""
+    print(f"Certified: {solves - uncertified:,} of {counted(solves, 'solve')}.{warning}")
     if len(checks):
         verdicts = ", ".join(f"{n} {word}" for word, n in checks["verdict"].value_counts().items())
         worst = checks["difference"].max()
@@ -133,11 +140,22 @@ def _print_sweep(found: wp.Sweep) -> None:
     print(f"Saved in {found.folder}")
 
 
+def _policy_facts(own: pd.DataFrame) -> Iterator[str]:
+    yield f"scored in {counted(own['draws'].sum(), 'row')}"
+    yield f"trimmed by more than the tolerance in {own['trimmed_share'].mean():.1%}"
+    if failed := int(own["failed"].sum()):
+        yield f"it failed in {counted(failed, 'row')}, which count as 0 bits"
+    if unproved := int(own["uncertified"].sum()) - failed:
+        yield f"its score is not proved in {counted(unproved, 'row')}"
+
+
 def _bits_cells(own: pd.DataFrame) -> dict[str, str]:
     """The gains are those of the first scheme."""
+    from wpmec_pyomo.studies._folders import mean_column
     from wpmec_pyomo.studies._labels import advantage_column
 
-    cells = {str(row.scheme): _interval(row.mean_bits, row.ci_high) for row in own.itertuples()}
+    means = own[mean_column(own)]
+    cells = dict(zip(own["scheme"], map(_interval, means, own["ci_high"]), strict=True))
     for _, row in own.iloc[1:].iterrows():
         if "failed" in row and not math.isnan(row["failed"]):
             share, high = row["share_of_optimum"], row["share_of_optimum_ci_high"]
@@ -146,7 +164,7 @@ def _bits_cells(own: pd.DataFrame) -> dict[str, str]:
         else:
             name = advantage_column(row["scheme"], of_tasks=False)
             gain, high = own[name].iloc[0], own[f"{name}_ci_high"].iloc[0]
-            is_rounding = abs(gain) <= 1e-12 * own["mean_bits"].max()
+            is_rounding = abs(gain) <= 1e-12 * means.max()
             cells[f"gain over {row['scheme']}"] = "0" if is_rounding else _interval(gain, high)
     return cells
 

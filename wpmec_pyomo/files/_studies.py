@@ -1,8 +1,8 @@
 """Study files: a scenario with a [sweep] table, read into a point for each value and curve."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from wpmec_pyomo.files import _parameters as parameters
 from wpmec_pyomo.files._parameters import TASK_BITS, Value
 from wpmec_pyomo.files._scenarios import ScenarioDocument, Source
-from wpmec_pyomo.physics._schemes import PAPER_SCHEMES, SCHEME_NAMES, scheme_named
+from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES, SCHEME_NAMES, scheme_named
 from wpmec_pyomo.results._settings import read_tolerance
 from wpmec_pyomo.scenario import _values as values
 from wpmec_pyomo.scenario._description import Description
@@ -23,13 +23,13 @@ from wpmec_pyomo.scenario._errors import (
     require_at_most,
     shown,
 )
-from wpmec_pyomo.scenario._keys import FILE_TABLES
+from wpmec_pyomo.scenario._keys import FILE_TABLES, SUM
 from wpmec_pyomo.scenario._scenario import Task, read_task, task_bits
 from wpmec_pyomo.scenario._values import Tables
 
 VALUE, CURVE = "value", "curve"
 _AXIS_KEYS = ("parameter", "values")
-_SWEEP_KEYS = (*_AXIS_KEYS, "curves", "draws", "schemes", "method", "solver", "tolerance")
+_SWEEP_KEYS = (*_AXIS_KEYS, "curves", "draws", "schemes", "labels", "method", "solver", "tolerance")
 # Listed first, one of these stays first, because policies are then scored against it.
 _SEARCHED = ("binary", "paired")
 _PATHS = {VALUE: "sweep", CURVE: "sweep.curves"}
@@ -53,6 +53,9 @@ class Point(NamedTuple):
     task: Task | None
     describe: Callable[[], Description]
     """A description is not kept, because each may hold its own copy of a channel file."""
+    users: int | None
+    objective: str
+    """Such as "max-min" or "weighted sum"."""
 
     @property
     def label(self) -> str:
@@ -69,6 +72,8 @@ class Study:
     points: tuple[Point, ...]
     draws: int
     schemes: tuple[str, ...] = PAPER_SCHEMES
+    labels: dict[str, str] = field(default_factory=dict)
+    """What legends call some schemes or policies."""
     method: str | None = None
     solver: str | None = None
     tolerance: float | None = None
@@ -80,6 +85,16 @@ class Study:
         """The key whose least value is sought, in a study of tasks."""
         task = self.points[0].task
         return task.least if task else None
+
+    @property
+    def has_objective(self) -> bool:
+        """Whether the tables hold an objective beside the total bits."""
+        return not self.least and bool(self.points[0].users)
+
+    @property
+    def reference(self) -> str:
+        """The scheme that policies are scored against."""
+        return self.schemes[0] if self.schemes[0] in _SEARCHED else JOINT
 
 
 def load_study(source: Source, draws: int | None = None, seed: int | None = None) -> Study:
@@ -183,7 +198,22 @@ def _point(
                 f"{_PATHS[column]}.parameter: {task.least} has no effect, as [task] seeks its "
                 f"least value; vary {TASK_BITS} or another key"
             )
-    return Point(in_si, typed, task, describe), description.recorded_draws
+    point = Point(in_si, typed, task, describe, description.users, _objective(description))
+    return point, description.recorded_draws
+
+
+def _objective(description: Description) -> str:
+    is_weighted = any(node.weight is not None for node in description.nodes)
+    return "weighted " * is_weighted + (description.objective or SUM)
+
+
+def read_label(given: object) -> str:
+    """A name for a line, which a spreadsheet must not take for a formula or a missing value."""
+    if (name := values.read_name(given)).strip() != given or name[:1] in ("", "=", "+", "-", "@"):
+        raise ScenarioError("a name must not start like a formula, or be or end in a space")
+    if name == "nan":
+        raise ScenarioError("would read as a missing value; choose another name")
+    return name
 
 
 def _filled_list(given: object) -> list[Any]:
@@ -200,6 +230,10 @@ def _entry(key: str, given: Any) -> Any:
             return count
         case "tolerance":
             return read_tolerance(given)
+        case "labels":
+            if not isinstance(given, Mapping):
+                raise ScenarioError('expected a table such as { joint = "Proposed" }')
+            return {values.read_text(name): read_label(text) for name, text in given.items()}
         case "schemes":
             words = (values.plain_key(name).replace("_", "-") for name in _filled_list(given))
             names = [scheme_named(word).name for word in words]

@@ -110,6 +110,17 @@ class Batch:
             ),
         )
 
+    def with_beams(self, factor: Array) -> "Batch":
+        """The problem that is left once Q = V Vᴴ is given, for a V within the power limit.
+
+        Only the watts that each node receives matter then, and one antenna can give it those.
+        """
+        received = squared_modulus(self.channels.conj() @ factor).sum(axis=2)
+        power = self.values("max_power")[:, None]
+        gains = received / np.where(power > 0, power, np.inf)
+        gains *= gains > _UNREACHED * squared_modulus(self.channels).sum(axis=2)
+        return replace(self, channels=np.sqrt(gains, dtype=complex)[..., None])
+
     def with_scheme(self, scheme: str) -> "Batch":
         return self if scheme == self.scheme.name else replace(self, scheme=scheme_named(scheme))
 

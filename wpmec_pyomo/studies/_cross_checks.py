@@ -14,6 +14,7 @@ from wpmec_pyomo.files._studies import Study
 from wpmec_pyomo.methods._solve import solve
 from wpmec_pyomo.methods._table import require_able
 from wpmec_pyomo.methods._tasks import meet_task
+from wpmec_pyomo.physics._schemes import scheme_named
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.results._status import IMPOSSIBLE, OPTIMAL
@@ -25,6 +26,8 @@ AGREE, DISAGREE, UNPROVED, SKIPPED = "agree", "disagree", "unproved", "skipped"
 _ROUNDING = 1e-11
 _PRICE_MARGIN = 10
 _SECOND_METHODS = {"conic": "clarabel", "nlp": "ipopt"}
+# A search through Pyomo could take hours. Cut short, it still brackets the optimum.
+_MAX_CONVEX_SOLVES = 200
 
 
 def _under_bound(bits: float, bound: float) -> bool:
@@ -89,9 +92,13 @@ def sample_rows(study: Study, size: int) -> list[RowIndex]:
 
 
 def cross_check_columns(study: Study) -> tuple[str, ...]:
-    own = ("least", "lower_bound") if study.least else ("total_bits", "upper_bound")
-    other = ("method", "solver", "other_status", "other_least" if study.least else "other_bits")
-    return (*study.axes, "draw", "scheme", *own, *other, "difference", "verdict")
+    own, other = ("total_bits", "upper_bound"), "other_bits"
+    if study.least:
+        own, other = ("least", "lower_bound"), "other_least"
+    elif study.has_objective:
+        own, other = ("objective", "upper_bound"), "other_objective"
+    second = ("method", "solver", "other_status", other)
+    return (*study.axes, "draw", "scheme", *own, *second, "difference", "verdict")
 
 
 def cross_check(
@@ -124,12 +131,13 @@ def _solve_again(
     Each answer must lie on the right side of the other's bound, which may be infinite.
     """
     how = (asked.method, asked.solver, asked.scheme, asked.tolerance)
+    limit = _MAX_CONVEX_SOLVES if scheme_named(asked.scheme).exclusive else None
     if task:
-        met = meet_task(scenario, task.bits, task.least, *how)
+        met = meet_task(scenario, task.bits, task.least, *how, max_iterations=limit)
         status, other, pairs = met.status, met.value, [(bound, met.value), (met.lower_bound, value)]
     else:
-        best = solve(scenario, *how)
-        status, other = best.status, best.total_bits
+        best = solve(scenario, *how, max_iterations=limit)
+        status, other = best.status, best.objective
         pairs = [(value, best.upper_bound), (other, bound)]
     verdict = AGREE if status in (OPTIMAL, IMPOSSIBLE) else UNPROVED
     difference = 0.0 if value == other else 1 - min(value, other) / max(value, other)

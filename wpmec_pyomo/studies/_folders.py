@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Manifest = dict[str, Any]
-FOLDER_VERSION = 2
+FOLDER_VERSION = 3
+"""It came with several users. A folder that needs nothing of it is written in version 2."""
 SWEEP_MANIFEST, COMPARISON_MANIFEST = "study.json", "comparison.json"
 RESULTS, SUMMARY, CROSS_CHECK = "results.csv", "summary.csv", "cross_check.csv"
 NODES, SUMS = "nodes.csv", "sums.json"
@@ -72,8 +73,8 @@ def read_manifest(path: Path) -> Manifest:
     return manifest | {"format_version": found}
 
 
-def write_manifest(path: Path, **contents: Any) -> None:
-    manifest = {"format_version": FOLDER_VERSION, "versions": package_versions(), **contents}
+def write_manifest(path: Path, format_version: int = 2, **contents: Any) -> None:
+    manifest = {"format_version": format_version, "versions": package_versions(), **contents}
     write_text(path, json.dumps(manifest | {"checksum": fingerprint(manifest)}, indent=2) + "\n")
 
 
@@ -124,7 +125,7 @@ def locked(path: Path, manifest_name: str) -> Iterator[None]:
     """Create the folder, check that it can be written, and keep other runs out of it."""
     check_output_folder(path, manifest_name)
     path.mkdir(parents=True, exist_ok=True)
-    with _lock(path):
+    with lock(path):
         for left in path.glob(f".*{PARTIAL_SUFFIX}"):
             shutil.rmtree(left) if left.is_dir() else left.unlink()
         with _draft(path) as trial:
@@ -132,7 +133,7 @@ def locked(path: Path, manifest_name: str) -> Iterator[None]:
         yield
 
 
-def _lock(path: Path) -> AbstractContextManager[Any]:
+def lock(path: Path, is_required: bool = False) -> AbstractContextManager[Any]:
     """The system frees the lock when its holder dies, so a killed run leaves none behind."""
     from filelock import FileLock, Timeout
 
@@ -143,6 +144,8 @@ def _lock(path: Path) -> AbstractContextManager[Any]:
     except (OSError, NotImplementedError) as error:
         if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
             raise
+    if is_required:
+        raise ScenarioError(f"{path}: this file system has no locks")
     logger.warning("%s: this file system has no locks, so start no second run here.", path)
     return nullcontext()
 
@@ -237,10 +240,21 @@ def require_columns(
                 raise ScenarioError(f"the column {name} holds something other than numbers")
 
 
+def mean_column(summary: pd.DataFrame) -> str:
+    """The mean that a sweep's intervals, gains and plots refer to."""
+    return next((name for name in ("mean_least", "mean_objective") if name in summary), "mean_bits")
+
+
+def is_policy(summary: pd.DataFrame) -> pd.Series:
+    """Which rows of a sweep's summary are a policy's. Only those count their failures."""
+    return summary.reindex(columns=["failed"])["failed"].notna()
+
+
 def read_summary(path: Path, further_columns: Iterable[str] = ()) -> pd.DataFrame:
     """Read a sweep's summary, which must have a mean to plot in every row."""
     table = read_table(path, ("scheme", *further_columns), ("ci_low", "ci_high"))
-    needed = ["value"] * ("parameter" in table) + ["mean_bits"] * ("mean_least" not in table)
+    mean = mean_column(table)  # A task may be impossible in every draw, and then has no mean.
+    needed = ["value"] * ("parameter" in table) + [mean] * (mean != "mean_least")
     require_columns(path, table, numbers=needed)
     whole = table["scheme"].notna() & (table[needed].abs() < math.inf).all(axis=1)
     if table.empty or not whole.all():

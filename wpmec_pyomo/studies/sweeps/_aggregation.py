@@ -18,15 +18,13 @@ from wpmec_pyomo.studies._cross_checks import cross_check, cross_check_columns, 
 from wpmec_pyomo.studies._folders import CROSS_CHECK, NODES, RESULTS, SUMMARY, SUMS, write_table
 from wpmec_pyomo.studies._labels import advantage_column
 from wpmec_pyomo.studies.sweeps._checkpoints import (
-    BITS_COLUMNS,
     NODE_COLUMNS,
     SUBOPTIMAL,
-    TASK_COLUMNS,
     TRIMMED,
     Checkpoints,
+    result_columns,
 )
 
-_NODE_MEANS = [f"mean_{name}" for name in NODE_COLUMNS]
 _CERTIFIED = (OPTIMAL, IMPOSSIBLE, SUBOPTIMAL, TRIMMED)
 
 
@@ -42,7 +40,7 @@ def write_tables(
     import pandas as pd
 
     sample = sample_rows(study, cross_checks)
-    header = (*study.axes, "draw", "scheme", *(TASK_COLUMNS if study.least else BITS_COLUMNS))
+    header = (*study.axes, "draw", "scheme", *result_columns(study))
     summary, nodes, sampled, sums = [], [], [], {}
     failures: dict[str, str] = {}
     with replacing(folder / RESULTS) as stream:
@@ -58,16 +56,22 @@ def write_tables(
                         record = block[row.scheme, column]
                         sampled.append((row, float(record["value"]), float(record["bound"])))
                 statistics.add(block)
-            summary += _with_point(study, point, statistics.rows())
-            for (name, one), count in zip(series.items(), statistics.values.count, strict=True):
+            counts = statistics.values.count
+            for (name, one), cells, count in zip(
+                series.items(), statistics.rows(), counts, strict=True
+            ):
                 if one.failure:
                     failures.setdefault(name, one.failure)
+                means = _node_means(point, one.node_sums, count)
                 if np.isfinite(one.node_sums).all():
                     sums[own[name]] = one.node_sums.tolist()
-                    nodes += _node_means(point, name, one.node_sums, count)
+                    nodes += [(*point.values.values(), name, n, *m) for n, m in enumerate(means)]
+                if study.has_objective and len(means):
+                    cells["mean_bits"] = math.fsum(means[:, 0])
+                summary.append(_with_point(study, point, cells))
     checks = [cross_check(study, settings, *row) for row in sampled]
     write_table(folder / CROSS_CHECK, pd.DataFrame(checks, columns=cross_check_columns(study)))
-    node_columns = [*study.axes, "scheme", "node", *_NODE_MEANS]
+    node_columns = [*study.axes, "scheme", "node", *_node_columns(study.points[0])]
     write_table(folder / NODES, pd.DataFrame(nodes, columns=node_columns))
     frame = pd.DataFrame(summary)
     write_table(folder / SUMMARY, frame.astype({"failed": "Int64"}) if "failed" in frame else frame)
@@ -75,23 +79,35 @@ def write_tables(
     return failures
 
 
-def _with_point(study: Study, point: Point, rows: Iterator[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Rows of the summary, with the point's values first, and the labels for a plot last."""
+def _with_point(study: Study, point: Point, row: dict[str, Any]) -> dict[str, Any]:
+    """A row of the summary, with the point's values first, and the labels for a plot last."""
     axes = study.axes
     first = {"parameter": axes[VALUE].parameter} if VALUE in axes else {}
     last: dict[str, Any] = {"least_key": point.task.least} if point.task else {}
+    if study.has_objective:
+        last["objective_name"] = point.objective
     if CURVE in axes:
         last["curve_parameter"] = axes[CURVE].parameter
     for column, axis in axes.items():
         last |= {f"typed_{column}": point.typed[column], f"{column}_unit": axis.unit}
-    return [first | point.values | row | last for row in rows]
+    if study.labels:
+        last["label"] = study.labels.get(row["scheme"])
+    return first | point.values | row | last
 
 
-def _node_means(point: Point, name: str, sums: Array, count: float) -> list[tuple[Any, ...]]:
-    totals = np.reshape(list(map(math.fsum, sums.T)), (-1, len(_NODE_MEANS)))
-    means = totals / (count or math.nan)
-    means[0, [1, 3]] = math.nan  # The user has no slots.
-    return [(*point.values.values(), name, node, *own) for node, own in enumerate(means)]
+def _node_columns(point: Point) -> list[str]:
+    return [f"mean_{name}" for name in (*NODE_COLUMNS, *["bits_per_user"] * bool(point.users))]
+
+
+def _node_means(point: Point, sums: Array, count: float) -> Array:
+    """Nodes × columns, with NaN where a column does not apply. No nodes if the sums are unknown."""
+    totals = list(map(math.fsum, sums.T)) if np.isfinite(sums).all() else []
+    means = np.reshape(totals, (-1, len(_node_columns(point)))) / (count or math.nan)
+    if point.users:
+        means[point.users :, -1] = math.nan
+    else:
+        means[:1, [1, 3]] = math.nan  # The one user's slots are the helpers'.
+    return means
 
 
 class _PointStatistics:
@@ -100,6 +116,7 @@ class _PointStatistics:
     def __init__(self, study: Study, names: Sequence[str]) -> None:
         """`names` are the study's schemes, and then the policies."""
         self._schemes, self._names, self._of_tasks = study.schemes, names, bool(study.least)
+        self._mean = "mean_objective" if study.has_objective else "mean_bits"
         self.draws = 0
         self.values = _RunningMean(len(names))
         self._paired: dict[str, _RunningMean] = {}
@@ -119,21 +136,23 @@ class _PointStatistics:
         """Each series against each benchmark, and against the optimum, in the same draws."""
         samples = {}
         for scheme, benchmark in zip(self._schemes, values, strict=False):
-            if scheme != JOINT:
+            if scheme != JOINT or self._schemes[0] != JOINT:
                 advantage = benchmark - values if self._of_tasks else values - benchmark
                 samples[advantage_column(scheme, self._of_tasks)] = advantage
-        if len(self._names) > len(self._schemes):  # A policy's bound is that of the joint design.
+        if len(self._names) > len(self._schemes):  # A policy's bound is the reference scheme's.
             shares = np.divide(values, optimum, out=np.ones_like(values), where=optimum > 0)
             samples["share_of_optimum"] = shares
         return samples
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        headings = ("mean_least" if self._of_tasks else "mean_bits", "ci_low", "ci_high")
+        headings = ("mean_least" if self._of_tasks else self._mean, "ci_low", "ci_high")
         paired = {column: mean.intervals() for column, mean in self._paired.items()}
         for index, interval in enumerate(self.values.intervals()):
             counts = {status: int(own[index]) for status, own in self._counts.items()}
             certified = sum(counts[status] for status in _CERTIFIED)
             row = {"scheme": self._names[index], **dict(zip(headings, interval, strict=True))}
+            if self._mean == "mean_objective":
+                row["mean_bits"] = math.nan  # It comes from the nodes' sums.
             row |= {"draws": self.draws, "uncertified": self.draws - certified}
             if self._of_tasks:
                 row["impossible_share"] = counts[IMPOSSIBLE] / self.draws

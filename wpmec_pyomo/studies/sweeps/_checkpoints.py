@@ -10,7 +10,7 @@ import math
 import shutil
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import lru_cache, partial
 from itertools import islice
 from pathlib import Path
@@ -19,15 +19,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wpmec_pyomo.files._disk import PARTIAL_SUFFIX, replacing
+from wpmec_pyomo.files._studies import Study
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._values import Array
 
 SUBOPTIMAL, TRIMMED = "suboptimal", "trimmed"
-BITS_COLUMNS = ("status", "total_bits", "upper_bound", "gap", "user_bits")
-TASK_COLUMNS = ("status", "least", "lower_bound", "gap", "total_bits")
+# Those of results.csv. Each begins with a status, a value, the bound on it, and their gap.
+_BITS_COLUMNS = ("status", "total_bits", "upper_bound", "gap", "user_bits")
+_OBJECTIVE_COLUMNS = ("status", "objective", "upper_bound", "gap", "total_bits", "user_bits")
+_TASK_COLUMNS = ("status", "least", "lower_bound", "gap", "total_bits")
 NODE_COLUMNS = (
     "bits", "offload_time", "compute_time", "download_time", "harvested_energy", "spent_energy",
 )  # fmt: skip
+"""With `users`, "bits_per_user" follows."""
 # Statistics are taken over blocks of this many draws, so they do not depend on the chunks.
 BLOCK_DRAWS = 4096
 
@@ -37,25 +41,30 @@ _STORED_FIELDS = {"status": "status", "value": "found", "bound": "bound"}
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
 
 
+def result_columns(study: Study) -> tuple[str, ...]:
+    if study.least:
+        return _TASK_COLUMNS
+    return _OBJECTIVE_COLUMNS if study.has_objective else _BITS_COLUMNS
+
+
 class Rows(NamedTuple):
     """The results of one series over a range of draws."""
 
     table: Array
-    """A record for each draw: its `status`, its `value` (the bits, or a task's least value), the
-    `bound` on that, and its `line` of results.csv. Printing the numbers is the slow part of
-    writing a table, so it is done once, by the worker that solves them."""
+    """A record for each draw: its `status`, its `value` (the objective, or a task's least value),
+    the `bound` on that, and its `line` of results.csv. Printing the numbers is the slow part
+    of writing a table, so it is done once, by the worker that solves them."""
     node_sums: Array
     """The `exact_sums` of nodes × NODE_COLUMNS, over the draws that have an allocation."""
     failure: str = ""
     """The first traceback of a policy."""
 
     @classmethod
-    def of(
-        cls, label: str, draws: range, name: str, columns: Sequence[Array], nodes: Array
-    ) -> Rows:
-        """`columns` are BITS_COLUMNS or TASK_COLUMNS. `nodes` is draws × nodes × NODE_COLUMNS."""
+    def of(cls, label: str, draws: range, name: str, columns: list[Array], nodes: Array) -> Rows:
+        """`columns` are the `result_columns`. `nodes` is draws × nodes × NODE_COLUMNS."""
         cell = '"{}"'.format(name.replace('"', '""')) if {",", '"'} & set(name) else name
-        template = f"{label}%d,{cell.replace('%', '%%')},%s,%r,%r,%.3e,%.10g\n"
+        numbers = ["%r", "%r", "%.3e", *["%r"] * (len(columns) - 5), "%.10g"]
+        template = f"{label}%d,{cell.replace('%', '%%')},%s,{','.join(numbers)}\n"
         cells = zip(draws, *(column.tolist() for column in columns), strict=True)
         table = _table([(template % row).encode() for row in cells], *columns[:3])
         allocated = nodes[np.isfinite(table["value"])]
@@ -71,9 +80,9 @@ def _table(lines: list[bytes], *columns: Any) -> Array:
     return table
 
 
-def _parse(lines: list[bytes]) -> Array:
+def _parse(lines: list[bytes], columns: int) -> Array:
     """Lines of results.csv as a table. Cells count from the right, as a name may have commas."""
-    cells = (line.rsplit(b",", len(BITS_COLUMNS))[1:4] for line in lines)
+    cells = (line.rsplit(b",", columns)[1:4] for line in lines)
     status, value, bound = zip(*cells, strict=True)
     unix_lines = [line.replace(b"\r", b"") for line in lines]
     return _table(unix_lines, status, list(map(float, value)), list(map(float, bound)))
@@ -133,9 +142,10 @@ class SeriesReader:
 class Checkpoints:
     """Which draws of each series are solved already, and where to read them."""
 
-    def __init__(self, folder: Path, draws: int) -> None:
+    def __init__(self, folder: Path, study: Study) -> None:
         """Finds the chunks in `folder`. A damaged one is ignored, and so is solved again."""
-        self._folder, self._draws = folder, draws
+        self._folder, self._draws = folder, study.draws
+        self._columns = len(result_columns(study))
         self._saved: dict[str, list[tuple[range, _Reader]]] = defaultdict(list)
         self._load = lru_cache(maxsize=2)(_load_chunk)  # The series of a chunk are read in turn.
         for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
@@ -199,7 +209,7 @@ class Checkpoints:
                 stream.seek(offset)
                 own = islice(stream, index, draws * count, count)
                 while lines := list(islice(own, BLOCK_DRAWS)):
-                    yield Rows(_parse(lines), node_sums, failures.get(name, ""))
+                    yield Rows(_parse(lines, self._columns), node_sums, failures.get(name, ""))
                     node_sums = _NO_SUMS
 
         with path.open("rb") as stream:
@@ -218,7 +228,7 @@ class Checkpoints:
                 try:
                     with path.open("rb") as stream, np.load(stream) as stored:
                         lines = stored["rows"].tobytes().splitlines(keepends=True)
-                    tables = _parse(lines).reshape(-1, len(point)).T
+                    tables = _parse(lines, self._columns).reshape(-1, len(point)).T
                     first = int(path.stem.partition("-")[2])
                 except _UNREADABLE:
                     continue
@@ -226,8 +236,28 @@ class Checkpoints:
                 draws = range(first, first + tables.shape[1])
                 self.save(draws, {key: Rows(table, _UNKNOWN_SUMS) for key, table in series})
 
+    def forget(self, keys: Iterable[str]) -> None:
+        """Have a policy's series solved again. Its chunks hold no other."""
+        for key in keys:
+            self._saved[key].clear()
+            for path in self._folder.glob(f"{key}-*.npz"):
+                path.unlink()
+
     def delete(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def delete_finished_chunks(folder: Path, keys: Collection[str], draws: int) -> None:
+    """Clear what a run leaves if it is killed once its tables are written.
+
+    Chunks with rows that the tables lack stay, since they belong to a larger study to be resumed.
+    """
+    for path in (*folder.glob("*.npz"), *folder.glob(f".*{PARTIAL_SUFFIX}")):
+        chunk = _load_chunk(path) if path.suffix == ".npz" else None
+        if not chunk or (chunk[0].stop <= draws and all(key in keys for key in chunk[1])):
+            path.unlink()
+    if folder.is_dir() and not any(folder.iterdir()):
+        folder.rmdir()
 
 
 def _save_chunk(path: Path, draws: range, series: dict[str, Rows]) -> None:

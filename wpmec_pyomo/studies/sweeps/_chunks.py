@@ -2,8 +2,6 @@
 
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -11,29 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wpmec_pyomo.dual._fast import compile_kernels
-from wpmec_pyomo.methods._check import tight_bounds
 from wpmec_pyomo.methods._solve import batch_of_draws
 from wpmec_pyomo.methods._table import solve_batch
 from wpmec_pyomo.methods._tasks import TaskSearch
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._schemes import JOINT
-from wpmec_pyomo.proof._certificate import as_one_draw
-from wpmec_pyomo.proof._evaluation import measured, trimmed
+from wpmec_pyomo.physics._network import COMPUTE
+from wpmec_pyomo.physics._schemes import JOINT, scheme_named
 from wpmec_pyomo.proof._results import Results
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._status import FAILED, INACCURATE, OPTIMAL, statuses
+from wpmec_pyomo.results._status import FAILED, statuses
 from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._scenario import Task, draw
 from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.scenario._version import package_version
-from wpmec_pyomo.studies.sweeps._checkpoints import (
-    BLOCK_DRAWS,
-    NODE_COLUMNS,
-    SUBOPTIMAL,
-    TRIMMED,
-    Rows,
-)
+from wpmec_pyomo.studies.sweeps._checkpoints import BLOCK_DRAWS, Rows
 from wpmec_pyomo.studies.sweeps._policies import Policy, run_policy
+from wpmec_pyomo.studies.sweeps._scoring import score_answers
 
 SHORT_CHUNK = 8
 # A Dask worker runs several threads, but Pyomo and Ipopt are not safe in more than one.
@@ -53,6 +44,8 @@ class Work:
     task: Task | None
     draws: range
     settings: Settings
+    """Their scheme is the one that a policy is scored against."""
+    columns: tuple[str, ...]
     keys: dict[str, str]
     """The key of each scheme's series, or of the policy's, by name."""
     policy: Policy | None
@@ -67,11 +60,13 @@ class Work:
     def batch(self) -> Batch:
         return self._drawn[0]
 
-    def rows(self, name: str, status: Array, numbers: Sequence[Array], nodes: Array) -> Rows:
+    def rows(self, name: str, status: Array, batch: Batch, found: Results, **others: Array) -> Rows:
         """A draw whose channels are out of range has failed, and has no numbers."""
-        bad = self._drawn[1]
-        columns = np.where(bad, FAILED, status), *np.where(bad, np.nan, numbers)
+        bad, nodes = self._drawn[1], _node_table(batch, found)
+        named = found._asdict() | {"user_bits": nodes[:, : batch.users, 0].sum(axis=1)} | others
+        numbers = np.where(bad, np.nan, [named[column] for column in self.columns[1:]])
         nodes[bad] = np.nan
+        columns = [np.where(bad, FAILED, status), *numbers]
         return Rows.of(self.label, self.draws, name, columns, nodes)
 
 
@@ -86,12 +81,16 @@ class Chunk(NamedTuple):
     version: str
 
 
-def chunk_length(description: Description, task: Task | None, method: str) -> int:
+def chunk_length(
+    description: Description, task: Task | None, method: str, schemes: tuple[str, ...]
+) -> int:
     """The draws in a chunk, so that it takes under a second where that is possible."""
+    is_searched = any(scheme_named(scheme).exclusive for scheme in schemes)
+    solves = (8 if task else 1) * (16 if is_searched else 1)
     if method != "dual":
-        return 1 if task else SHORT_CHUNK
+        return 1 if solves > 1 else SHORT_CHUNK
     nodes = len(description.nodes)
-    cost = nodes**2 * max(nodes, description.antennas) * (8 if task else 1)
+    cost = nodes**2 * max(nodes, description.antennas) * solves
     return int(np.clip(2 ** (21 - cost.bit_length()), 1, BLOCK_DRAWS))
 
 
@@ -117,60 +116,52 @@ def _thread_pools(needs_kernel: bool) -> Any:
 
 def _solve_series(work: Work, name: str) -> Rows:
     if work.policy:
-        return _policy_rows(work, work.policy, work.settings.tolerance)
-    settings = replace(work.settings, scheme=name)
-    return _task_rows(work, work.task, settings) if work.task else _scheme_rows(work, settings)
+        return _policy_rows(work, work.policy)
+    batch, settings = work.batch.with_scheme(name), replace(work.settings, scheme=name)
+    if work.task:
+        return _task_rows(work, TaskSearch(batch, work.task, settings), batch)
+    found = solve_batch(batch, settings)
+    return work.rows(name, statuses(found, settings.tolerance), batch, found)
 
 
-def _scheme_rows(work: Work, settings: Settings) -> Rows:
-    found = solve_batch(batch := work.batch.with_scheme(settings.scheme), settings)
-    numbers = found.total_bits, found.upper_bound, found.gap, found.bits[:, 0]
-    status = statuses(found, settings.tolerance)
-    return work.rows(settings.scheme, status, numbers, _node_table(batch, found))
-
-
-def _task_rows(work: Work, task: Task, settings: Settings) -> Rows:
+def _task_rows(work: Work, search: TaskSearch, batch: Batch) -> Rows:
     """Where no allocation meets the task, the least value is infinite and the bits are NaN."""
-    search = TaskSearch(batch := work.batch.with_scheme(settings.scheme), task, settings)
-    least, bound = search.value, search.lower_bound
-    nodes = _node_table(batch.with_values(task.least, least), search.results)
+    least, bound, found = search.value, search.lower_bound, search.results
     with np.errstate(invalid="ignore"):
         gap = (least - bound) / np.where(least > 0, least, 1.0)
-    bits = np.where(np.isfinite(least), search.results.bits.sum(axis=1), np.nan)
-    return work.rows(settings.scheme, search.status, (least, bound, gap, bits), nodes)
+    bits = np.where(np.isfinite(least), found.bits.sum(axis=1), np.nan)
+    columns = {"least": least, "lower_bound": bound, "gap": gap, "total_bits": bits}
+    met = batch.with_values(search.key, least)
+    return work.rows(batch.scheme.name, search.status, met, found, **columns)
 
 
-def _policy_rows(work: Work, policy: Policy, tolerance: float) -> Rows:
-    """Trim each allocation until it is feasible, and score it against a tight bound."""
-    batch, scenarios = work.batch, draw(work.description, work.draws)
-    allocations, failure = run_policy(policy, work.description.seed, work.draws, scenarios)
-    (claimed, bits), failed = np.zeros((2, len(batch))), np.ones(len(batch), bool)
-    nodes = np.zeros((len(batch), batch.nodes, len(NODE_COLUMNS)))
-    by_form_of_q: dict[Any, dict[int, list[Any]]] = defaultdict(dict)
-    for row, allocation in allocations.items():
-        *arrays, is_factor = as_one_draw(allocation)
-        by_form_of_q[arrays[-1].shape, is_factor][row] = arrays
-    for (_, is_factor), alike in by_form_of_q.items():
-        part = batch.take(rows := list(alike))
-        loads, slots, q = map(np.concatenate, zip(*alike.values(), strict=True))
-        feasible = trimmed(part, given := measured(part, loads, slots, q, is_factor))
-        nodes[rows], failed[rows] = _node_table(part, feasible), False
-        claimed[rows], bits[rows] = given.total_bits, feasible.total_bits
-    optimum = tight_bounds(batch, tolerance)
-    bound = optimum.upper_bound
-    gap = (bound - bits) / np.where(bound > 0, bound, 1.0)
-    cases = {
-        FAILED: failed,
-        INACCURATE: ~(optimum.gap <= tolerance),
-        TRIMMED: bits < claimed * (1 - tolerance),
-        OPTIMAL: gap <= tolerance,
-    }
-    status = np.select(list(cases.values()), list(cases), SUBOPTIMAL)
-    numbers = bits, bound, gap, nodes[:, 0, 0]
-    return work.rows(policy.name, status, numbers, nodes)._replace(failure=failure)
+def _policy_rows(work: Work, policy: Policy) -> Rows:
+    batch, scenarios = (
+        work.batch.with_scheme(work.settings.scheme),
+        draw(work.description, work.draws),
+    )
+    answers, failure = run_policy(policy, work.description.seed, work.draws, scenarios)
+    status, found = score_answers(batch, answers, work.settings.tolerance)
+    rows = work.rows(policy.name, status, batch, found)
+    return rows._replace(failure=failure)
 
 
 def _node_table(batch: Batch, found: Results) -> Array:
-    """Draws × nodes × NODE_COLUMNS. The user's compute slot is the block, even if it is idle."""
-    slots = batch.flat_slots(found.slots[:, 1:])
-    return np.dstack([found.bits, slots, found.harvested_energy, found.spent_energy])
+    """Draws × nodes × NODE_COLUMNS.
+
+    A node has the bits that it computes. A helper's slots are summed over the users, and a user's
+    radio slots over the helpers. A user's compute slot is the block, even if it is idle.
+    """
+    shape = (len(batch), batch.users, batch.helpers + 1)
+    bits, slots = found.bits.reshape(shape), found.slots.reshape(*shape, 3)[:, :, 1:]
+    of_users = slots.sum(axis=2) if batch.user_axis else np.zeros((len(batch), 1, 3))
+    of_users[..., COMPUTE] = batch.values("block_duration")[:, None]
+    columns = [
+        np.hstack([bits[..., 0], bits[..., 1:].sum(axis=1)]),
+        np.hstack([of_users, slots.sum(axis=1)]),
+        found.harvested_energy,
+        found.spent_energy,
+    ]
+    if batch.user_axis:
+        columns.append(np.pad(bits.sum(axis=2), ((0, 0), (0, batch.helpers))))
+    return np.dstack(columns)

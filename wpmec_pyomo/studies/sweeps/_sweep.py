@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import logging
-import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -18,20 +17,20 @@ from wpmec_pyomo.files._documents import parse_toml
 from wpmec_pyomo.files._scenarios import Source, load_scenario, packaged_text
 from wpmec_pyomo.files._studies import VALUE, Study, load_study
 from wpmec_pyomo.methods._table import make_settings, require_able, solve_batch
-from wpmec_pyomo.physics._allocation import Allocation
 from wpmec_pyomo.physics._batch import Batch
+from wpmec_pyomo.physics._schemes import JOINT
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.results._solution import Solution
-from wpmec_pyomo.scenario._errors import ScenarioError, located, require_at_most
+from wpmec_pyomo.scenario._errors import ScenarioError, located, require_at_most, require_choice
 from wpmec_pyomo.scenario._scenario import Scenario, draw
 from wpmec_pyomo.scenario._values import read_count
 from wpmec_pyomo.scenario._version import package_version
 from wpmec_pyomo.studies.plots._files import draw_sweep, has_picture
 from wpmec_pyomo.studies.sweeps._aggregation import write_tables
-from wpmec_pyomo.studies.sweeps._checkpoints import Checkpoints
+from wpmec_pyomo.studies.sweeps._checkpoints import Checkpoints, result_columns
 from wpmec_pyomo.studies.sweeps._chunks import SHORT_CHUNK, Chunk, Work, chunk_length
-from wpmec_pyomo.studies.sweeps._folder import SweepFolder
-from wpmec_pyomo.studies.sweeps._policies import Policy, read_policies, stable_fingerprint
+from wpmec_pyomo.studies.sweeps._folder import SweepFolder, temporary_folder
+from wpmec_pyomo.studies.sweeps._policies import Policy, read_policies
+from wpmec_pyomo.studies.sweeps._policy_code import stable_fingerprint
 from wpmec_pyomo.studies.sweeps._tables import Sweep
 from wpmec_pyomo.studies.sweeps._workers import (
     Workers,
@@ -59,7 +58,8 @@ def sweep(
     workers: int | None = None,
     scheduler: Any = None,
     cross_checks: int = DEFAULT_CROSS_CHECKS,
-    policies: Mapping[str, Callable[[Scenario], Allocation | Solution]] | None = None,
+    policies: Mapping[str, Callable[[Scenario], Any]] | None = None,
+    rerun: Collection[str] = (),
 ) -> Sweep:
     """Run a Monte-Carlo study: solve each scheme at each swept value, over many channel draws.
 
@@ -83,8 +83,12 @@ def sweep(
     cross_checks : int, default 6
         How many rows to solve again by another method, through Pyomo.
     policies : mapping of str to callable, optional
-        Functions from a `Scenario` to an `Allocation` or a `Solution`, by name. Each is run on the
-        same draws, and scored against the optimum of the joint design.
+        Functions of a `Scenario`, by name. Each returns an `Allocation`, a `Solution`, or a dict
+        with ``"routes"``, ``"factor"`` or both, for which the rest is solved. It is run on the same
+        draws, and scored against the optimum of the study's first scheme if that is "binary" or
+        "paired", and otherwise of the joint design.
+    rerun : list of str, optional
+        Policies whose rows in `out` are to be replaced, as after an edit. The other rows stay.
 
     Returns
     -------
@@ -101,14 +105,18 @@ def sweep(
     loaded = load_study(study, draws, seed)
     settings = _settings(loaded, method, solver, tolerance)
     own = read_policies({} if policies is None else policies)
+    rerun = [rerun] if isinstance(rerun, str) else list(rerun)
+    for name in rerun:
+        with located("rerun"):
+            if not own:
+                raise ScenarioError("has no effect, as no policy is given")
+            require_choice("policy", name, own)
     with ExitStack() as stack:
         for policy in own.values():
-            stack.enter_context(stable_fingerprint(policy))
-        if is_kept := out is not None:
-            folder = Path(out)
-        else:
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wpmec-sweep-")))
-        job = _SweepJob(loaded, folder, settings, own)
+            stack.enter_context(stable_fingerprint(policy.code, policy.fingerprint))
+        is_kept = out is not None
+        folder = stack.enter_context(temporary_folder()) if out is None else Path(out)
+        job = _SweepJob(loaded, folder, settings, own, rerun)
         (found,) = _run_all([job], workers, scheduler, cross_checks, plot=is_kept)
         if not is_kept:  # Read the remaining tables before their folder is deleted.
             _ = found.results, found.nodes
@@ -165,7 +173,9 @@ def _settings(
         with located(study.label), located("sweep.method"):
             make_settings(method, solver)
     tolerance = study.tolerance if tolerance is None else tolerance
-    return make_settings(method, solver, tolerance=tolerance)
+    return make_settings(
+        method, solver, scheme=study.reference, tolerance=tolerance, keep_tree=False
+    )
 
 
 def _run_all(
@@ -196,11 +206,20 @@ class _SweepJob:
     """One study in one folder."""
 
     def __init__(
-        self, study: Study, path: Path, settings: Settings, policies: dict[str, Policy]
+        self,
+        study: Study,
+        path: Path,
+        settings: Settings,
+        policies: dict[str, Policy],
+        rerun: Collection[str] = (),
     ) -> None:
         """Checks everything, and writes nothing."""
         if policies and study.least:
             raise ScenarioError("policies: are scored in bits, so the study cannot have a [task]")
+        for name in study.labels:
+            # The study may be run without the policies that it labels.
+            if name not in (*study.schemes, *policies):
+                logger.warning("sweep.labels: this run has no scheme or policy named %r.", name)
         self.study, self.settings, self.policies = study, settings, policies
         self._lengths = []
         for point in study.points:
@@ -208,10 +227,12 @@ class _SweepJob:
             (scenario,) = draw(description, range(1))
             for scheme in study.schemes:
                 require_able(replace(settings, scheme=scheme), scenario)
-            self._lengths.append(chunk_length(description, point.task, settings.method))
+            self._lengths.append(
+                chunk_length(description, point.task, settings.method, study.schemes)
+            )
         self._policy_lengths = dict.fromkeys(policies, SHORT_CHUNK)
         self._reported: set[str] = set()
-        self.folder = SweepFolder(path, study, settings, policies)
+        self.folder = SweepFolder(path, study, settings, policies, rerun)
 
     @property
     def max_chunks(self) -> int:
@@ -222,7 +243,7 @@ class _SweepJob:
         """Compile before the workers start, and find a missing solver before writing anything."""
         if self.settings.method == "dual" or self.policies:
             compile_kernels()
-        solve_batch(Batch.of(load_scenario()), replace(self.settings, tolerance=0.5))
+        solve_batch(Batch.of(load_scenario()), replace(self.settings, scheme=JOINT, tolerance=0.5))
 
     def run(self, workers: Workers, cross_checks: int, plot: bool) -> Sweep:
         folder = self.folder
@@ -267,6 +288,7 @@ class _SweepJob:
     def _missing_work(self, checkpoints: Checkpoints) -> Iterator[Work]:
         """Schemes that lack the same draws share a chunk, so their channels are drawn once."""
         points = zip(self.study.points, self.folder.keys, self._lengths, strict=True)
+        common = self.settings, result_columns(self.study)
         for point, keys, longest in points:
             groups: dict[tuple[str, tuple[range, ...]], dict[str, str]] = defaultdict(dict)
             for name, key in keys.items():
@@ -277,7 +299,7 @@ class _SweepJob:
                 for rest in gaps:
                     while draws := rest[: min(self._policy_lengths.get(name, longest), longest)]:
                         rest, sent = rest[len(draws) :], description.only(draws)
-                        yield Work(point.label, sent, point.task, draws, self.settings, own, policy)
+                        yield Work(point.label, sent, point.task, draws, *common, own, policy)
 
     def _adapt_length(self, name: str, chunk: Chunk) -> None:
         """A policy may take microseconds or minutes, so its chunks follow its measured time."""

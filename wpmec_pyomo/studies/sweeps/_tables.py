@@ -19,6 +19,7 @@ from wpmec_pyomo.studies._folders import (
     Manifest,
     edited_error,
     find_manifest,
+    is_policy,
     read_manifest,
     read_summary,
     read_table,
@@ -86,7 +87,12 @@ class Sweep:
         return not self.uncertified and not (self.cross_check["verdict"] == DISAGREE).any()
 
     def __repr__(self) -> str:
-        return f"<Sweep of {self.summary['draws'].sum():,} solves, {self.uncertified} uncertified>"
+        solves, policies = (self.summary[is_policy(self.summary) == flag] for flag in (False, True))
+        text = f"{solves['draws'].sum():,} solves, {solves['uncertified'].sum()} uncertified"
+        if len(policies):
+            failed = policies["failed"].sum()
+            text += f"; {policies['draws'].sum():,} rows of policies, {failed:.0f} failed"
+        return f"<Sweep of {text}>"
 
 
 def load_sweep(folder: PathLike) -> Sweep:

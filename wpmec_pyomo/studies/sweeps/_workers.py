@@ -9,10 +9,15 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any
+
+import loky
+from loky.backend.context import LokyContext
+from loky.backend.process import LokyProcess
 
 from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.scenario._errors import ScenarioError
@@ -26,9 +31,17 @@ logger = logging.getLogger("wpmec_pyomo")
 
 
 def default_workers() -> int:
-    from loky import cpu_count
+    return loky.cpu_count()
 
-    return cpu_count()
+
+class _Process(LokyProcess):
+    def kill(self) -> None:
+        """Loky calls this if it has neither psutil nor pgrep, but its own raises on POSIX."""
+        os.kill(self.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+
+
+class _Context(LokyContext):
+    Process = _Process
 
 
 @contextmanager
@@ -37,10 +50,9 @@ def local_workers(workers: int) -> Iterator[Workers]:
         yield lambda work: map(run_work, work)
         return
     # Unlike multiprocessing, loky does not run the user's script again in each worker.
-    import loky
-
     pool = loky.ProcessPoolExecutor(
         workers,
+        context=_Context(),
         initializer=_exit_with_parent,
         initargs=(os.getpid(),),
         env=dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
@@ -55,6 +67,8 @@ def local_workers(workers: int) -> Iterator[Workers]:
         with HeldInterrupt():
             return concurrent.futures.wait(futures, 0.2, "FIRST_COMPLETED").done
 
+    # Without psutil or pgrep, loky warns that it cannot see the workers' own children.
+    warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")
     try:
         yield lambda work: _as_completed(work, submit, first_done, lambda: 2 * workers)
     except concurrent.futures.BrokenExecutor:
