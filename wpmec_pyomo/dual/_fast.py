@@ -31,8 +31,8 @@ _NO_CUTOFF = np.array([-np.inf])
 
 
 def _batch_length(batch: Batch) -> int:
-    small, large = sorted(batch.channels.shape[1:])
-    return max(1, _WORK_PER_BATCH // (batch.nodes * large * (small + 4) + 8 * batch.routes))
+    small, large = sorted((batch.nodes, batch.antennas))
+    return _WORK_PER_BATCH // (batch.nodes * large * (small + 4) + 8 * batch.routes) or 1
 
 
 def solve(batch: Batch, settings: Settings) -> Results:
@@ -42,8 +42,12 @@ def solve(batch: Batch, settings: Settings) -> Results:
     history = np.zeros((count, (min(_ATTEMPTS[0][2], allowed) + 1) * settings.keep_history))
     found = _attempt(batch, settings, _ATTEMPTS[0], allowed, deadline, history)
     for attempt in _ATTEMPTS[1:]:
-        is_done = found.certified(max(settings.tolerance, attempt[0]))
-        if is_done.all() or (is_done := is_done | (found.upper_bound <= _cutoffs(batch))).all():
+        if count == 1 and found.gap.item() <= settings.tolerance:  # Far faster than with arrays
+            break
+        is_done = (found.gap <= max(settings.tolerance, attempt[0])) | (
+            found.upper_bound <= _cutoffs(batch)
+        )
+        if is_done.all():
             break
         unproved = np.flatnonzero(~is_done & (found.iterations < allowed))
         # What is left of a limit on iterations differs from draw to draw.
@@ -64,7 +68,7 @@ def solve(batch: Batch, settings: Settings) -> Results:
         history=tuple([(step, None, bound) for step, bound in enumerate(bounds) if bound > 0]),
     )
     (runs := np.empty(count, object)).fill(run)
-    return with_fixed_beams(batch, found._replace(runs=runs))
+    return with_fixed_beams(batch, Results(*found[:-2], runs))
 
 
 def _attempt(
@@ -85,10 +89,8 @@ def _attempt(
         max(tolerance, least), damped, int(min(iterations, allowed)), misses, monitored
     )
     # A memory is out of the dictionary while it is in use, so no two threads share one.
-    key, found = (
-        (batch.channels.shape[1:], batch.helpers, batch.rank),
-        Results.blank(batch, batch.rank),
-    )
+    key = batch.nodes, batch.antennas, batch.helpers, batch.rank
+    found = Results.blank(batch, batch.rank)
     memory, token = _idle_memories.pop(key, None) or _new_memory(batch), MONITOR.set(should_stop)
     try:
         SOLVER(batch.draws, *_in_span(batch), _cutoffs(batch), attempt, memory, found, history)

@@ -17,7 +17,7 @@ from wpmec_pyomo.scenario._scenario import NUMBERS, Scenario, numbers_of
 Rows = Array | Sequence[int] | slice
 # A node that fixed beams give less than this share of what it could get counts as getting none.
 _UNREACHED = 1e-24
-_NO_COLUMNS = np.empty((1, 0))
+_NO_COLUMNS, _FREE_SLOTS = np.empty((1, 0)), np.empty(0)
 
 
 @dataclass(eq=False)
@@ -34,6 +34,14 @@ class Batch:
     """Draws × routes, or one row for all: which of them may carry bits."""
     cutoffs: Array | None = None
     """For each draw, a bound on the objective at which a method may stop short of the optimum."""
+
+    def __post_init__(self) -> None:
+        _, self.nodes, self.antennas = self.channels.shape
+        self.helpers = self.link_gains.shape[-1]
+        self.users = self.nodes - self.helpers
+        self.routes = self.users * (self.helpers + 1)
+        self.rank = 0 if self.scheme.beams else min(self.nodes, self.antennas)
+        """The rows of Q that a solver has to find."""
 
     @classmethod
     def of(cls, *scenarios: Scenario, scheme: str = JOINT) -> "Batch":
@@ -54,34 +62,9 @@ class Batch:
         return len(self.channels)
 
     @property
-    def nodes(self) -> int:
-        return self.channels.shape[1]
-
-    @property
-    def antennas(self) -> int:
-        return self.channels.shape[2]
-
-    @property
-    def helpers(self) -> int:
-        return self.link_gains.shape[-1]
-
-    @property
-    def users(self) -> int:
-        return self.nodes - self.helpers
-
-    @property
-    def routes(self) -> int:
-        return self.users * (self.helpers + 1)
-
-    @property
     def user_axis(self) -> tuple[int, ...]:
         """The leading axis, if any, that whatever belongs to a route has in public."""
         return self.link_gains.shape[1:-1]
-
-    @property
-    def rank(self) -> int:
-        """The rows of Q that a solver has to find."""
-        return 0 if self.scheme.beams else min(self.channels.shape[1:])
 
     def take(self, rows: Rows) -> "Batch":
         def part(array: Any, may_serve_all: bool = False) -> Any:
@@ -145,7 +128,7 @@ class Batch:
     def draws(self) -> Draws:
         gains = _NO_COLUMNS if self.scheme.beams is None else self._fixed_beam_gains
         links = self.link_gains.reshape(len(self), self.users * self.helpers)
-        slots = np.array(self.scheme.slots or (), float)
+        slots = np.array(self.scheme.slots, float) if self.scheme.slots else _FREE_SLOTS
         return Draws(self.numbers, self.channels, links, gains, self.open_routes, slots)
 
     @property

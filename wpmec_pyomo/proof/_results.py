@@ -15,9 +15,9 @@ History = tuple[tuple[int, float | None, float], ...]
 """Iterations, each with its lower and upper bound."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, eq=False)
 class Run:
-    """What a method reports of its own work. The certificate uses none of it."""
+    """What a method reports of its own work. The certificate uses none of it. Rows may share one."""
 
     method: str
     solver: str | None = None
@@ -72,17 +72,29 @@ class Results(NamedTuple):
     @classmethod
     def blank(cls, batch: Batch, rank: int = 0, count: int | None = None) -> "Results":
         """Zeros, for each of the batch's draws or for `count` draws of its size."""
-        draws, nodes, antennas = batch.channels.shape
-        count, routes = draws if count is None else count, batch.routes
-        return cls(  # type: ignore[call-arg]
-            np.zeros((count, routes)),
-            np.zeros((count, routes, 3)),
-            np.zeros((count, antennas, rank), complex),
-            np.zeros(count),
-            *[np.zeros((count, size)) for size in (nodes, nodes, batch.users, *[nodes] * 4)],
-            *[np.zeros(count) for _ in range(7)],
-            np.zeros(count, np.int64),
-            np.zeros(count, np.int64),
+        count, zeros = len(batch.channels) if count is None else count, np.zeros
+        of_nodes = count, batch.nodes
+        return cls(
+            bits=zeros((count, batch.routes)),
+            slots=zeros((count, batch.routes, 3)),
+            factor=zeros((count, batch.antennas, rank), complex),
+            charging_time=zeros(count),
+            energy_prices=zeros(of_nodes),
+            received_prices=zeros(of_nodes),
+            bit_prices=zeros((count, batch.users)),
+            time_prices=zeros(of_nodes),
+            received_power=zeros(of_nodes),
+            harvested_energy=zeros(of_nodes),
+            spent_energy=zeros(of_nodes),
+            sent_power=zeros(count),
+            power_price=zeros(count),
+            violation=zeros(count),
+            total_bits=zeros(count),
+            objective=zeros(count),
+            upper_bound=zeros(count),
+            gap=zeros(count),
+            worst_constraint=zeros(count, np.int64),
+            iterations=zeros(count, np.int64),
         )
 
     @classmethod
