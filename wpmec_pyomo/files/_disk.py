@@ -6,11 +6,13 @@ import logging
 import os
 import re
 import stat
+import sys
 import uuid
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from wpmec_pyomo.scenario._errors import MAX_TEXT_BYTES, ScenarioError, require_at_most
 
@@ -79,16 +81,27 @@ def _decode(raw: bytes, path: Path) -> str:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Write a file whole or not at all. What was there stays until the new one is on disk."""
+def replacing(path: PathLike, clear: bool = True) -> Iterator[BinaryIO]:
+    """Write a file whole or not at all. What was there stays until the new one is on disk.
+
+    `clear` first deletes what killed runs wrote of this file, which takes a listing of its folder.
+    """
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         with target.open("wb") as stream:  # A pipe or device cannot be replaced.
             yield stream
         return
-    partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    prefix = f".{zlib.crc32(os.fsencode(target.name)):08x}-"
+    for left in target.parent.glob(f"{prefix}*{PARTIAL_SUFFIX}") if clear else ():
+        with suppress(OSError):  # Its writer is alive, or that cannot be told.
+            with left.open("r+b") as stream:
+                _lock(stream)
+            left.unlink()
+    partial = target.with_name(f"{prefix}{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     try:
         with partial.open("xb") as stream:
+            with suppress(OSError):
+                _lock(stream)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -97,6 +110,14 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _lock(stream: IO[bytes]) -> None:
+    """Mark a file as in use until it is closed. Windows deletes no open file in any case."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -267,7 +267,7 @@ def _save_chunk(path: Path, draws: range, series: dict[str, Rows]) -> None:
         own |= {name: table[field].copy() for field, name in _STORED_FIELDS.items()}
         own |= {"sums": node_sums, "failure": np.array(failure)}
         arrays |= {f"{name}{index}": array for name, array in own.items()}
-    with replacing(path) as stream:
+    with replacing(path, clear=False) as stream:
         np.savez(stream, **arrays)
 
 
