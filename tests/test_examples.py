@@ -2,12 +2,15 @@ import json
 import re
 import runpy
 import sys
+import tomllib
 
 import casadi
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from support import ROOT, close
+
+import wpmec_pyomo as wp
 
 EXAMPLES = ROOT / "examples"
 
@@ -56,6 +59,31 @@ def test_limits_cost_bits_and_an_edge_server_wins_them_back(printed):
     ideal, real, served = (np.array(numbers(r" (\d+)", line)) for line in lines)
     assert (real < ideal).all()
     assert (served > real).all()
+
+
+def test_binary_offloading_lies_between_partial_offloading_and_both_baselines():
+    found = wp.sweep(EXAMPLES / "offloading.toml", draws=2, workers=1, cross_checks=0)
+    values = found.results.pivot(index=["value", "draw"], columns="scheme", values="objective")
+    assert found.ok
+    assert (values["joint"] > values["binary"]).all()
+    assert (
+        values["binary"] >= (1 - 1e-6) * values[["local-only", "offload-only"]].max(axis=1)
+    ).all()
+
+
+def test_the_heuristics_choose_legal_routes_near_the_proved_optimum():
+    own = runpy.run_path(str(EXAMPLES / "binary_policies.py"))
+    policies = {name: own[name] for name in ("coordinate_descent", "relax_and_round")}
+    tables = tomllib.loads((EXAMPLES / "heuristics.toml").read_text())
+    tables["sweep"] |= {"values": [6], "draws": 4}
+    found = wp.sweep(tables, workers=1, cross_checks=0, policies=policies)
+    assert found.ok
+    assert found.summary["share_of_optimum"].between(0.99, 1).all()
+    scenario = wp.load_scenario(tables | {"users": tables["users"] * 3})
+    routes = own["coordinate_descent"](scenario)["routes"]
+    assert (routes.sum(axis=1) == 1).all()
+    neighbours = own["objectives"](scenario, routes[:, 1] ^ np.eye(6, dtype=bool))
+    assert neighbours.max() <= wp.solve(scenario, routes=routes).objective * (1 + 1e-6)
 
 
 def test_the_lovasz_number_of_the_pentagon(printed):

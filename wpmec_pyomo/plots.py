@@ -2,7 +2,7 @@
 
 from wpmec_pyomo.studies.plots._comparisons import plot_convergence, plot_profile
 from wpmec_pyomo.studies.plots._solution import plot_bits, plot_energy, plot_solution, plot_timeline
-from wpmec_pyomo.studies.plots._sweeps import plot_cdf, plot_impossible, plot_sweep
+from wpmec_pyomo.studies.plots._sweeps import plot_cdf, plot_impossible, plot_share, plot_sweep
 
 __all__ = [
     "plot_bits",
@@ -11,6 +11,7 @@ __all__ = [
     "plot_energy",
     "plot_impossible",
     "plot_profile",
+    "plot_share",
     "plot_solution",
     "plot_sweep",
     "plot_timeline",

@@ -11,6 +11,8 @@ import wpmec_pyomo as wp
 from wpmec_pyomo import plots
 from wpmec_pyomo.studies.plots import _style
 
+WORDS = ["Joint design", "Equal time slots", "Local computing only"]
+
 
 @pytest.fixture
 def axes():
@@ -21,9 +23,11 @@ def test_a_sweep_plot_has_its_means_bands_units_and_distinct_lines(axes):
     summary = wp.sweep(study_tables(), workers=1, cross_checks=0).summary
     assert plots.plot_sweep(summary, axes) is axes
     assert axes.get_xlabel().endswith("(m)")
-    assert [line.get_label() for line in axes.lines] == list(SCHEMES)
-    for line, band in zip(axes.lines, axes.collections, strict=True):
-        rows = summary[summary["scheme"] == line.get_label()]
+    assert [line.get_label() for line in axes.lines] == WORDS
+    assert axes.get_legend().get_title().get_text() == "Bands: 95 % confidence intervals"
+    assert axes.yaxis.get_major_formatter()(2e4) == "20 kbit"
+    for scheme, line, band in zip(SCHEMES, axes.lines, axes.collections, strict=True):
+        rows = summary[summary["scheme"] == scheme]
         assert list(line.get_ydata()) == list(rows["mean_bits"])
         assert set(band.get_paths()[0].vertices[:, 1]) == {*rows["ci_low"], *rows["ci_high"]}
     for trait in ("marker", "linestyle", "color"):
@@ -128,14 +132,14 @@ def test_a_second_plot_keeps_the_unit_widens_the_range_and_looks_different(axes)
     assert axes.get_ylim()[0] == 0
     assert axes.get_ylim()[1] > stronger["ci_high"].max()
     assert len(looks(axes)) == 9
-    assert legend(axes)[::3] == ["joint", "joint (2)", "again, joint"]
+    assert legend(axes)[::3] == ["Joint design", "Joint design (2)", "again, Joint design"]
 
 
 def test_curves_and_their_distributions(axes):
     found = swept(values=[1, 2, 5], curves={"parameter": "antennas", "values": [1, 2, 4]})
     plots.plot_sweep(found.summary, axes)
     assert len(looks(axes)) == 9
-    assert legend(axes) == [*SCHEMES, "1 antenna", "2 antennas", "4 antennas"]
+    assert legend(axes) == [*WORDS, "1 antenna", "2 antennas", "4 antennas"]
     for at, value in ((None, 2), ("500 cm", 5)):
         cdf = plots.plot_cdf(found.results, Figure().subplots(), summary=found.summary, at=at)
         bits = found.results.query(f"value == {value} and curve == 1 and scheme == 'joint'")

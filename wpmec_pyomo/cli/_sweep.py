@@ -69,6 +69,16 @@ def add_commands(commands: Any) -> None:
     plot_parser.add_argument(
         "--width", metavar="LENGTH", help="of a column, such as 3.5in, 88mm or 252pt"
     )
+    plot_parser.add_argument(
+        "--format", action="append", choices=("eps", "svg"), help="draw this beside PNG and PDF"
+    )
+    plot_parser.add_argument(
+        "--label",
+        action="append",
+        metavar="NAME=TEXT",
+        help="what the legend calls a scheme or policy, as in joint=Proposed; may be repeated",
+    )
+    plot_parser.add_argument("--unit", help="of a task's least value, such as dBm or ms")
 
 
 def sweep(options: Namespace) -> bool:
@@ -95,12 +105,19 @@ def _run_options(options: Namespace) -> dict[str, Any]:
 
 
 def plot(options: Namespace) -> bool:
-    from wpmec_pyomo.studies.plots._files import read_width, redraw
+    from wpmec_pyomo.studies.plots._files import PlotOptions, read_width, redraw
 
     with located("--width"):
         width = None if options.width is None else read_width(options.width)
+    labels = {}
+    for given in options.label or ():
+        name, _, labels[name] = given.partition("=")
+        if not labels[name].strip():
+            raise wp.ScenarioError(f"--label: expected NAME=TEXT, not {given!r}")
+    suffixes = tuple(f".{name}" for name in options.format or ())
     cdf = options.cdf or options.at is not None
-    print(*redraw(options.folder, cdf, options.at, width), sep="\n")
+    asked = PlotOptions(width, suffixes, cdf, options.at, labels, options.unit)
+    print(*redraw(options.folder, asked), sep="\n")
     return True
 
 

@@ -38,10 +38,11 @@ SWEEP_MANIFEST, COMPARISON_MANIFEST = "study.json", "comparison.json"
 RESULTS, SUMMARY, CROSS_CHECK = "results.csv", "summary.csv", "cross_check.csv"
 NODES, SUMS = "nodes.csv", "sums.json"
 COMPARISON, SHARE_SOLVED, CONVERGENCE = "comparison.csv", "share_solved.csv", "convergence.csv"
-PICTURE_SUFFIXES = (".png", ".pdf")
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps")
+"""The first two are always drawn, and the others on request."""
 
 # A run that does not draw one of these must not leave an earlier run's beside its tables.
-_OPTIONAL_PICTURES = ("profile", "impossible", "cdf")
+_OPTIONAL_PICTURES = ("profile", "impossible", "cdf", "share")
 _TABLE_SUFFIXES = (".csv", ".json")
 _LOCK, _COMMITTED, _OUTDATED = ".wpmec-lock", ".wpmec-new", ".outdated"
 _IGNORED_FILES = (_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini")
@@ -214,7 +215,11 @@ def read_table(
     is_old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
     exactly: dict[str, Any] = {"float_precision": "round_trip"} if is_old else {}
     # A policy may be called "1" or "None".
-    exactly |= {"dtype": {"scheme": str}, "keep_default_na": False, "na_values": _NO_VALUE}
+    exactly |= {
+        "dtype": {"scheme": str, "label": str},
+        "keep_default_na": False,
+        "na_values": _NO_VALUE,
+    }
     with located(path):
         try:
             table = pd.read_csv(path, usecols=only.__contains__ if only else None, **exactly)

@@ -16,6 +16,9 @@ _NAMES = {
     "snr_gap": "SNR gap",
     "antennas": "number of antennas",
     "helpers": "number of helpers",
+    "users": "number of users",
+    "helper_distances": "distance from each helper",
+    "link_gains": "link power gain",
     "bits": "task size",
     "capacitance": "switched capacitance",
     "cycles_per_bit": "CPU cycles per bit",
@@ -32,7 +35,32 @@ _NAMES = {
     "rician_factor": "Rician factor",
     "gain": "power gain on the file's values",
 }
-_OWNERS = {"helpers": "helpers", "user": "user"}
+_OWNERS = ("helpers", "users", "user")
+COUNTS = ("antennas", "helpers", "users")
+_SCHEMES = {
+    "joint": "Joint design",
+    "equal-time": "Equal time slots",
+    "local-only": "Local computing only",
+    "isotropic": "Isotropic charging",
+    "user-beam": "MRT beamforming",
+    "offload-only": "Full offloading",
+    "binary": "Binary offloading",
+    "paired": "One user per helper",
+}
+_OBJECTIVES = {
+    "sum": "computed bits per block",
+    "weighted sum": "weighted bits per block",
+    "max-min": "bits of the worst-off user",
+    "weighted max-min": "least bits per unit weight",
+}
+
+
+def scheme_label(name: str) -> str:
+    """A scheme in words, such as "Isotropic charging, full offloading". A policy keeps its name."""
+    if not all(part in _SCHEMES for part in name.split("+")):
+        return name
+    first, *rest = (_SCHEMES[part] for part in name.split("+"))
+    return ", ".join([first, *(words[0].lower() + words[1:] for words in rest)])
 
 
 def method_label(method: str, solver: object) -> str:
@@ -49,9 +77,9 @@ def quantity_name(parameter: str) -> str:
     """A dotted key in words, such as "helper 2: distance from the user"."""
     *path, key = parameter.split(".")
     name = _NAMES.get(key, key.replace("_", " "))
-    owner = _OWNERS.get(path[0]) if path else None
+    owner = path[0] if path and path[0] in _OWNERS else None
     if path[1:] and path[1].isdecimal():
-        owner = f"helper {path[1]}"
+        owner = f"{path[0].removesuffix('s')} {path[1]}"
     return f"{owner}: {name}" if owner else name
 
 
@@ -62,12 +90,15 @@ def axis_label(parameter: str, unit: str | None = None) -> str:
     return name[:1].upper() + name[1:] + (f" ({_unit_symbol(unit)})" if unit else "")
 
 
-def measure_name(table: pd.DataFrame) -> str:
-    """What a sweep's table measures: the bits, or the least value for a task."""
-    if "mean_least" not in table and "least" not in table:
-        return "computed bits per block (bit)"
-    key = first_text(table, "least_key")
-    return f"least {quantity_name(key)} ({si_unit(key)})" if key else "least value"
+def measure_name(table: pd.DataFrame, unit: str | None = None) -> str:
+    """What a sweep's table measures: its objective, or a task's least value and its unit."""
+    if "mean_least" in table or "least" in table:
+        key = first_text(table, "least_key")
+        symbol = key and _unit_symbol(unit or si_unit(key))
+        return f"least {quantity_name(key)} ({symbol})" if key else "least value"
+    names = set(table.get("objective_name", ["" if "objective" in table else "sum"]))
+    names -= {name.removeprefix("weighted ") for name in names if name.startswith("weighted ")}
+    return _OBJECTIVES.get(names.pop() if len(names) == 1 else "", "objective")
 
 
 def value_labels(table: pd.DataFrame, column: str) -> dict[Any, str]:
@@ -83,8 +114,8 @@ def _value_label(parameter: str, value: Any, unit: str) -> str:
     """Such as "30 dBm" or "4 antennas"."""
     if isinstance(value, str) or value == math.inf:
         return value if isinstance(value, str) else "no cap"
-    if parameter in ("antennas", "helpers"):
-        unit = parameter.removesuffix("s" * (value == 1))
+    if parameter in COUNTS:
+        return f"{value:.10g} {parameter.removesuffix('s' * (value == 1))}"
     return f"{value:.10g} {_unit_symbol(unit)}".strip()
 
 

@@ -3,37 +3,84 @@
 Each colour of the Okabe–Ito palette is paired with a marker and a dash, for greyscale print.
 """
 
+import colorsys
+import hashlib
 import logging
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK = COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000",
 )  # fmt: skip
+_SCHEME_COLOURS = {
+    "joint": BLUE,
+    "equal-time": VERMILION,
+    "local-only": GREEN,
+    "isotropic": ORANGE,
+    "offload-only": PURPLE,
+    "user-beam": SKY,
+    "binary": BLACK,
+    "paired": "#882255",
+}
 _MARKERS = "os^DvPX<>"
+_FURTHER_MARKERS = "*p>dh"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 2)))
 _MAX_ENTRIES_INSIDE = 3
 logger = logging.getLogger("wpmec_pyomo")
 
 
-def line_style(
-    index: int, variant: int = 0, dash: int | None = None, colour: str = ""
-) -> dict[str, Any]:
-    """`index` picks the colour and the marker, and `variant` the marker's filling."""
-    colour = colour or COLOURS[index % len(COLOURS)]
+class Look(NamedTuple):
+    colour: str
+    marker: str
+    dash: int
+
+
+def looks_of(names: Collection[str]) -> dict[str, Look]:
+    """The look of each scheme and policy. Its colour depends on its name alone.
+
+    A name outside the table takes its look from a hash. Two such colours may be close, so a marker
+    that is taken gives way to the next.
+    """
+    from matplotlib.colors import to_hex
+
+    table = enumerate(_SCHEME_COLOURS.items())
+    looks = {name: Look(colour, _MARKERS[n], n) for n, (name, colour) in table}
+    free: list[str] = []
+    for name in sorted(set(names) - set(looks)):
+        hue, shade, marker, dash = hashlib.sha256(name.encode()).digest()[:4]
+        colour = to_hex(colorsys.hls_to_rgb(hue / 256, 0.3 + 0.15 * shade / 256, 0.7))
+        free = free or list(_FURTHER_MARKERS)
+        chosen = next(m for m in (2 * _FURTHER_MARKERS)[marker % 5 :] if m in free)
+        free.remove(chosen)
+        looks[name] = Look(colour, chosen, dash)
+    return looks
+
+
+def line_style(look: Look | int, variant: int = 0, dash: int | None = None) -> dict[str, Any]:
+    """A number picks a look from the palette, and `variant` picks the marker's filling."""
+    if not isinstance(look, Look):
+        look = Look(COLOURS[look % len(COLOURS)], _MARKERS[look % len(_MARKERS)], look)
+    colour = look.colour
     return {
         "color": colour,
-        "marker": _MARKERS[index % len(_MARKERS)],
-        "linestyle": _DASHES[(index + variant if dash is None else dash) % len(_DASHES)],
-        "markersize": 4.5,
+        "marker": look.marker,
+        "linestyle": _DASHES[(look.dash + variant if dash is None else dash) % len(_DASHES)],
+        "markersize": 7 if look.marker == "*" else 4.5,
         "markerfacecolor": colour if variant % 3 else "white",
         "markerfacecoloralt": "white",
         "fillstyle": "left" if variant % 3 == 2 else "full",
         "linewidth": 1.3,
     }
+
+
+def tint(colour: str) -> tuple[float, ...]:
+    """A pale, opaque shade, since EPS has no transparency."""
+    from matplotlib.colors import to_rgb
+
+    return tuple(0.8 + 0.2 * part for part in to_rgb(colour))
 
 
 def prepare_axes(ax: Any) -> Any:
@@ -72,7 +119,11 @@ def add_legend(axes: Any, title: str = "", entries: Sequence[Any] = ()) -> None:
         return
     texts, families = printable_names(axes, [handle.get_label() for handle in handles])
     texts = [textwrap.fill(text, 44) for text in texts]
-    style = {"prop": {"family": families, "size": "small"}, "title_fontsize": "small"}
+    style = {
+        "prop": {"family": families, "size": "small"},
+        "title_fontsize": "small",
+        "framealpha": 1,
+    }
     placements: list[dict[str, Any]] = [{}]
     if len(handles) > _MAX_ENTRIES_INSIDE:
         drop = -3.2 * rcParams["font.size"]

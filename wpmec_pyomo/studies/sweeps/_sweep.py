@@ -24,7 +24,7 @@ from wpmec_pyomo.scenario._errors import ScenarioError, located, require_at_most
 from wpmec_pyomo.scenario._scenario import Scenario, draw
 from wpmec_pyomo.scenario._values import read_count
 from wpmec_pyomo.scenario._version import package_version
-from wpmec_pyomo.studies.plots._files import draw_sweep, has_picture
+from wpmec_pyomo.studies.plots._files import draw_sweep, has_picture, options_of
 from wpmec_pyomo.studies.sweeps._aggregation import write_tables
 from wpmec_pyomo.studies.sweeps._checkpoints import Checkpoints, result_columns
 from wpmec_pyomo.studies.sweeps._chunks import SHORT_CHUNK, Chunk, Work, chunk_length
@@ -257,7 +257,7 @@ class _SweepJob:
                         draft, self.study, self.settings, checkpoints, folder.keys, cross_checks
                     )
                     if plot:
-                        draw_sweep(draft, cdf=has_picture(folder.path, "cdf"))
+                        draw_sweep(draft, options_of(folder.path))
                 checkpoints.delete()
             elif not has_picture(folder.path):
                 draw_sweep(folder.path)
