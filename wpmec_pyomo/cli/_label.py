@@ -7,20 +7,18 @@ from typing import Any
 
 import wpmec_pyomo as wp
 from wpmec_pyomo._progress import Progress
-from wpmec_pyomo.cli._options import add_command, require_destination
+from wpmec_pyomo.cli._options import add_command, given_routes, require_destination
 from wpmec_pyomo.cli._text import counted, note, setting_text
-from wpmec_pyomo.files._results import (
-    CHANNELS,
-    GAINS,
+from wpmec_pyomo.files._many_draws import (
     Columns,
     array_fields,
     draws_at_once,
     require_many_name,
     require_room,
     save_many,
-    without_channels,
 )
 from wpmec_pyomo.files._scenarios import ScenarioDocument
+from wpmec_pyomo.files._variables import CHANNELS, GAINS, without_channels
 from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._errors import MAX_DRAWS, ScenarioError, located, require_at_most
 from wpmec_pyomo.scenario._values import read_count
@@ -31,7 +29,7 @@ def add_commands(commands: Any) -> None:
         commands,
         label,
         "save many channel draws with their optimal allocations",
-        "file --scheme --tolerance --seed --threads",
+        "file --scheme --tolerance --seed --routes --modes --threads",
     )
     parser.add_argument(
         "--draws", type=int, metavar="N", help="how many (default: all that a file records)"
@@ -44,20 +42,29 @@ def label(options: Namespace) -> bool:
     document = ScenarioDocument(options.file)
     scenario = document.scenario(options.seed)
     description = document.describe(seed=options.seed)
-    require_destination(options.out, document)
+    routes = given_routes(options, scenario)
+    require_destination(options.out, document, routes)
     draws = _count(options.draws, description)
+    masks = routes and routes.of_draws(range(draws))
     if document.task():
-        note("Note: the labels maximise the bits. For the [task] over many draws, use wpmec sweep.")
+        note("Note: the labels ignore the [task]. For that over many draws, use wpmec sweep.")
 
     def labelled(rows: range) -> Columns:
         channels, gains = description.channels(rows)
         found = wp.solve_arrays(
-            scenario, channels, gains, options.scheme, options.tolerance, threads=options.threads
+            scenario,
+            channels,
+            gains,
+            options.scheme,
+            options.tolerance,
+            threads=options.threads,
+            routes=None if masks is None else masks[rows.start : rows.stop],
         )
         return {CHANNELS: channels, GAINS: gains} | array_fields(found)
 
     def parts() -> Iterator[Columns]:
-        step = draws_at_once(*scenario.energy_channels.shape)
+        each = (scenario.users or 1) * (scenario.helpers + 1)
+        step = draws_at_once(*scenario.energy_channels.shape, each, options.scheme)
         with Progress("Labelling", draws) as progress:
             for first in range(0, draws, step):
                 yield (part := labelled(range(first, min(first + step, draws))))
@@ -69,7 +76,7 @@ def label(options: Namespace) -> bool:
     details = {"scheme": options.scheme, "tolerance": options.tolerance, "seed": description.seed}
     save_many(options.out, parts(), details | {"scenario": without_channels(scenario)})
     rest = "" if statuses["optimal"] == draws else " The rest keep their status in the file."
-    print(setting_text(scenario, options.scheme))
+    print(setting_text(scenario, options.scheme) + ", on the given routes" * bool(routes))
     print(f"Certified: {statuses['optimal']:,} of {counted(draws, 'draw')}.{rest}")
     print(f"Saved in {options.out}")
     return not rest

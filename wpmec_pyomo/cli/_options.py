@@ -7,11 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from wpmec_pyomo.files._routes import MODES, ROUTES, RoutesFile, open_routes
 from wpmec_pyomo.files._scenarios import ScenarioDocument
 from wpmec_pyomo.methods._table import METHODS
 from wpmec_pyomo.physics._schemes import JOINT, SCHEME_NAMES, scheme_named
 from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE
 from wpmec_pyomo.scenario._errors import ScenarioError
+from wpmec_pyomo.scenario._scenario import Scenario
 
 EXIT = "Exit status: 0 done; 1 not certified, or methods disagree; 2 bad input."
 SCHEME_HELP = f"{', '.join(SCHEME_NAMES)}, or benchmarks joined by +"
@@ -62,8 +64,18 @@ OPTIONS = {
         metavar="I",
         default=0,
     ),
+    "--routes": _option(
+        "the routes that may carry bits: 1 or 0 in the shape of the bits, for all draws or each",
+        metavar="FILE[:VARIABLE]",
+    ),
+    "--modes": _option(
+        "in place of --routes, each user's one route: 0 for its own CPU, or k for helper k",
+        metavar="FILE[:VARIABLE]",
+    ),
     "--time-limit": _option("stop a solve after this long", type=float, metavar="SECONDS"),
-    "--max-iterations": _option("stop after this many iterations", type=int, metavar="N"),
+    "--max-iterations": _option(
+        "stop after this many iterations, or convex solves of a search", type=int, metavar="N"
+    ),
     "--option": _option(
         "a setting of the solver, by its own name; may be repeated",
         type=_solver_option,
@@ -96,7 +108,14 @@ def add_command(
     return own
 
 
-def require_destination(name: str, document: ScenarioDocument) -> None:
+def given_routes(options: Namespace, scenario: Scenario) -> RoutesFile | None:
+    given = {kind: source for kind in (ROUTES, MODES) if (source := getattr(options, kind))}
+    if len(given) > 1:
+        raise ScenarioError("give either --routes or --modes")
+    return next((open_routes(source, kind, scenario) for kind, source in given.items()), None)
+
+
+def require_destination(name: str, document: ScenarioDocument, routes: RoutesFile | None) -> None:
     """Before the solve, which may be long."""
     path = Path(name)
     if not path.parent.is_dir():
@@ -107,6 +126,7 @@ def require_destination(name: str, document: ScenarioDocument) -> None:
         f"the file of [{table}]": source.path(document.files.folder)
         for table, (source, _) in document.files.latest.items()
     }
+    inputs |= {"the file of routes": routes.path} if routes else {}
     for what, source in inputs.items():
         if path.exists() and path.samefile(source):
             raise ScenarioError(f"{name}: is {what}; choose another name")

@@ -5,40 +5,43 @@ from __future__ import annotations
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.cli._options import add_command, require_destination
+from wpmec_pyomo.cli._allocation import print_allocation
+from wpmec_pyomo.cli._options import add_command, given_routes, require_destination
 from wpmec_pyomo.cli._text import (
     Facts,
     bits_text,
+    bound_text,
     counted,
     least_bound_text,
     least_text,
     note,
+    objective_name,
     print_facts,
     print_json,
-    print_table,
     setting_text,
+    share_text,
     task_text,
 )
 from wpmec_pyomo.files._parameters import si_unit
 from wpmec_pyomo.files._results import require_result_name
 from wpmec_pyomo.files._scenarios import ScenarioDocument
+from wpmec_pyomo.numerics._rounding import gap_text, rounded_up
 from wpmec_pyomo.physics._schemes import JOINT, PAPER_SCHEMES
-from wpmec_pyomo.scenario._scenario import Scenario, non_default_keys
+from wpmec_pyomo.scenario._keys import TIME_SHARED
+from wpmec_pyomo.scenario._scenario import Scenario
 from wpmec_pyomo.scenario._units import engineering
 from wpmec_pyomo.scenario._values import Array
 
 _SETTINGS = (
     "method", "solver", "scheme", "tolerance", "time_limit", "max_iterations", "ipopt", "tee",
 )  # fmt: skip
-_MIN_BEAM_SHARE = 1e-4
-_MAX_ANTENNAS_SHOWN = 8
 _TASK_ADVICE = {
     "impossible": "The task is impossible. The solution shown or saved is for the largest value "
     "that was tried, and does not meet it.",
@@ -51,7 +54,7 @@ def add_commands(commands: Any) -> None:
         commands,
         solve,
         "solve one scenario, or meet its task, and prove the answer",
-        "file --method --solver --scheme --tolerance --seed --draw --json "
+        "file --method --solver --scheme --tolerance --seed --draw --routes --modes --json "
         "--time-limit --max-iterations --option --ipopt --tee",
     )
     solve_parser.add_argument(
@@ -65,14 +68,16 @@ def add_commands(commands: Any) -> None:
 def solve(options: Namespace) -> bool:
     document = ScenarioDocument(options.file)
     scenario = document.scenario(options.seed, options.draw)
+    routes = given_routes(options, scenario)
+    mask = routes and routes.of_draws(range(options.draw, options.draw + 1))[0]
     if options.out:
         require_result_name(options.out)
-        require_destination(options.out, document)
+        require_destination(options.out, document, routes)
     if options.plot:
         from wpmec_pyomo.studies.plots._files import draw_solution, require_picture_name
 
         require_picture_name(options.plot)
-        require_destination(options.plot, document)
+        require_destination(options.plot, document, routes)
     channels = _channels_text(document, scenario, options.draw)
     if options.json and document.files.latest:
         note(f"Read {channels}")
@@ -80,7 +85,9 @@ def solve(options: Namespace) -> bool:
     settings["solver_options"], task = dict(options.option or ()), document.task()
 
     def answer(**keywords: Any) -> Any:
-        return wp.meet_task(scenario, *task, **keywords) if task else wp.solve(scenario, **keywords)
+        if task:
+            return wp.meet_task(scenario, *task, routes=mask, **keywords)
+        return wp.solve(scenario, routes=mask, **keywords)
 
     with redirect_stdout(sys.stderr):
         found = answer(**settings)
@@ -94,7 +101,8 @@ def solve(options: Namespace) -> bool:
     else:
         others = [answer(scheme=scheme) for scheme in _schemes_to_compare(options.scheme)]
         facts = (_task_facts if task else _bits_facts)(found, others)
-        _print_solution(found.status, facts, solution, channels)
+        print_facts(found.status, facts + _run_facts(solution, channels, bool(task)))
+        print_allocation(solution, "task" if task else "weight")
     if found.status != "optimal":
         note(_TASK_ADVICE[found.status] if task else solution.advice)
     return found.status == "optimal"
@@ -115,9 +123,12 @@ def _channels_text(document: ScenarioDocument, scenario: Scenario, draw: int) ->
         which = "" if source.draws_axis is None else f" (draw {draw:,} of {len(array):,})"
         return f" from {source.file}{which}"
 
-    shape = f"{counted(scenario.helpers + 1, 'device')} x {counted(scenario.antennas, 'antenna')}"
-    text = f"{shape}{origin('channels')}, {_decibels(np.abs(scenario.energy_channels) ** 2)}"
-    links = f"; {counted(scenario.helpers, 'link')}{origin('link_gains')}"
+    harvesting = np.delete(
+        scenario.energy_channels, (scenario.users or 1) + np.flatnonzero(scenario.mains_powered), 0
+    )
+    shape = f"{counted(len(harvesting), 'device')} x {counted(scenario.antennas, 'antenna')}"
+    text = f"{shape}{origin('channels')}, {_decibels(np.abs(harvesting) ** 2)}"
+    links = f"; {counted(scenario.link_gains.size, 'link')}{origin('link_gains')}"
     return f"{text}{links}, {_decibels(scenario.link_gains)}" if scenario.helpers else text
 
 
@@ -131,97 +142,74 @@ def _decibels(gains: Array) -> str:
 
 
 def _bits_facts(found: wp.Solution, others: Sequence[wp.Solution]) -> Facts:
-    bound = f"no allocation exceeds {bits_text(found.upper_bound)} bits; gap {found.gap:.1e}"
+    name, bound = objective_name(found.scenario), bound_text(found.upper_bound)
+    which = "no allocation" if found.routes is None else "no allocation on these routes"
+    claim = f"has an objective above {bound}" if name else f"exceeds {bound} bits"
     gains = [
-        f"{found.total_bits / other.total_bits - 1:+.1%} over {other.scheme} "
-        f"({bits_text(other.total_bits, 5)})"
+        f"{found.objective / other.objective - 1:+z.1%} over {other.scheme} "
+        f"({bits_text(other.objective, 5)})"
         for other in others
-        if other.total_bits
+        if other.objective and other.status == "optimal"
     ]
-    return [("Bits", bits_text(found.total_bits)), ("Proof", bound), ("Gain", ", ".join(gains))]
+    return [
+        ("Objective", name and f"{bits_text(found.objective)}, {name}"),
+        ("Bits", bits_text(found.total_bits)),
+        ("Proof", f"{which} {claim}; gap {gap_text(found.gap)}"),
+        ("Gain", ", ".join(gains)),
+    ]
 
 
 def _task_facts(found: wp.TaskSolution, others: Sequence[wp.TaskSolution]) -> Facts:
-    task, is_met = found.task, math.isfinite(found.value)
-    gap = f"; gap {1 - found.lower_bound / found.value:.1e}" if is_met and found.value else ""
-    tried = least_text(task, getattr(found.solution.scenario, task.least))
-    bits = bits_text(found.solution.total_bits)
+    task, solution, is_met = found.task, found.solution, math.isfinite(found.value)
+    proof = least_bound_text(found) + " on these routes" * (solution.routes is not None)
+    if is_met and found.value:
+        proof += f"; gap {gap_text(1 - found.lower_bound / found.value)}"
+    bits = bits_text(solution.total_bits)
+    if not is_met:
+        tried = least_text(task, getattr(solution.scenario, task.least))
+        if solution.scenario.users:
+            bits = f"only {share_text(solution.objective, 2)} of every user's task at {tried}"
+        else:
+            bits = f"only {bits} at {tried}"
     return [
-        ("Task", task_text(task)),
+        ("Task", task_text(task, solution.scenario)),
         ("Least", least_text(task, found.value) if is_met else ""),
-        ("Proof", least_bound_text(found) + gap),
-        ("Bits", bits if is_met else f"only {bits} at {tried}"),
+        ("Proof", proof),
+        ("Bits", bits),
         ("Other schemes", "; ".join(map(_scheme_least_text, others))),
     ]
 
 
 def _scheme_least_text(found: wp.TaskSolution) -> str:
     if math.isfinite(found.value):
-        value = engineering(found.value, si_unit(found.task.least))
+        value = engineering(rounded_up(found.value, 4), si_unit(found.task.least))
         return f"{found.solution.scheme} needs {value}"
     return f"{found.solution.scheme} is {found.status}"
 
 
-def _print_solution(status: str, facts: Facts, found: wp.Solution, channels: str) -> None:
-    labels, idle = found.scenario.labels, found.idle_helpers
+def _run_facts(found: wp.Solution, channels: str, is_task: bool) -> Facts:
+    scenario, users = found.scenario, found.scenario.users or 1
     by = f"{found.method} ({found.solver_details})" if found.solver_details else found.method
-    facts = [
+    facts = [("Scenario", setting_text(scenario, found.scheme)), ("Channels", channels)]
+    if found.routes is not None:
+        facts.append(("Routes", f"{found.routes.sum():,} of {found.routes.size:,} are open"))
+    facts.append(("Method", f"{by}, {engineering(sum(found.timings.values()), 's')}"))
+    if found.search is not None:
+        solves, leaves = found.iterations or 0, len(found.search.energy_prices)
+        tree = "1 leaf" if leaves == 1 else f"{leaves:,} leaves"
+        facts.append(("Search", f"{counted(solves, 'convex solve')}; its tree has {tree}"))
+    if scenario.charging == TIME_SHARED:
+        share = found.charging_time / scenario.block_duration
+        seconds = engineering(found.charging_time, "s")
+        facts.append(("Charging", f"the first {seconds}, or {share:.1%} of the block"))
+    if is_task and scenario.users:
+        more = f"{100 * found.power_price:.4g}% of every user's task"
+    else:
+        unit = "to the objective" if objective_name(scenario) else "bits"
+        more = f"{bits_text(found.power_price, 4)} {unit}"
+    idle = ", ".join(scenario.labels[users - 1 + k] for k in found.idle_helpers)
+    return [
         *facts,
-        ("Scenario", setting_text(found.scenario, found.scheme)),
-        ("Channels", channels),
-        ("Method", f"{by}, {engineering(sum(found.timings.values()), 's')}"),
-        ("Idle helpers", ", ".join(labels[k] for k in idle) or "none"),
-        ("One more watt", f"adds {bits_text(found.power_price, 4)} bits at the margin"),
+        ("Idle helpers", idle or "none"),
+        ("One more watt", f"adds {more} at the margin"),
     ]
-    print_facts(status, facts)
-    _print_columns(
-        {
-            "node": labels,
-            "bits": ["idle" if k in idle else bits_text(n, 5) for k, n in enumerate(found.bits)],
-            "offload": _column(found.slots[:, 0], "s", "-"),
-            "compute": _column([found.scenario.block_duration, *found.slots[:, 1]], "s"),
-            "download": _column(found.slots[:, 2], "s", "-"),
-            "CPU": _column(found.cpu_frequencies, "Hz"),
-            "harvested": _column(found.harvested_energy, "J"),
-            "spent": _column(found.computing_energy + found.transmit_energy, "J"),
-        }
-    )
-    _print_limits(found)
-    _print_beams(found)
-
-
-def _column(values: Iterable[float], unit: str, *first: str) -> list[str]:
-    return [*first, *(engineering(value, unit) for value in values)]
-
-
-def _print_columns(columns: dict[str, list[str]], left: int = 1) -> None:
-    print()
-    print_table(list(columns), zip(*columns.values(), strict=True), left)
-
-
-def _print_limits(found: wp.Solution) -> None:
-    if not (keys := set(non_default_keys(found.scenario)) - {"snr_gap"}):
-        return
-    binding = [", ".join(own) or "none" for own in found.binding_limits]
-    columns = {"node": found.scenario.labels, "limits that bind": binding}
-    if "stored_energy" in keys:
-        columns["stored"] = _column(found.scenario.stored_energy, "J")
-    if "circuit_power" in keys:
-        columns["circuits"] = _column(found.circuit_energy, "J")
-        columns["offload airtime"] = _column(found.airtimes[:, 0], "s", "-")
-        columns["reply airtime"] = _column(found.airtimes[:, 1], "s", "-")
-    _print_columns(columns, left=2)
-
-
-def _print_beams(found: wp.Solution) -> None:
-    rows = []
-    for number, (beam, power) in enumerate(zip(found.beams, found.beam_powers, strict=True), 1):
-        if power >= _MIN_BEAM_SHARE * found.scenario.max_power:
-            shown = [
-                f"{w.real:+.3f}{w.imag:+.3f}j" for w in np.round(beam[:_MAX_ANTENNAS_SHOWN], 3) + 0
-            ]
-            rest = " ... (--json has all)" if len(beam) > _MAX_ANTENNAS_SHOWN else ""
-            rows.append((number, engineering(power, "W"), "  ".join(shown) + rest))
-    if rows:
-        print()
-        print_table(("beam", "power", "antenna weights"), rows, left=3)

@@ -32,7 +32,7 @@ _VALUE_END = r"(?= *(?:[,\]}#]|$))"
 
 _LISTS = (*NODE_LISTS, "energy_channel", "values", "schemes")
 _RESULT_LISTS = ("energy_prices", "received_prices", "history")
-_MAY_BE_NULL = ("solver", "solver_bits", "solver_violation", "iterations")
+_MAY_BE_NULL = ("solver", "solver_bits", "solver_violation", "iterations", "routes", "search")
 _MAY_BE_EMPTY = {("name", str), *((key, list) for key in (*NODE_LISTS, "values", "schemes"))}
 _DEPTH = 3
 

@@ -20,6 +20,7 @@ from wpmec_pyomo.physics._allocation import numeric_array, read_routes
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import JOINT
 from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE
+from wpmec_pyomo.results._format import needs_format_3
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution, amended, failure, solutions
 from wpmec_pyomo.results._status import statuses
@@ -205,6 +206,8 @@ class ArraySolution:
     time_prices : ndarray, shape (draws, K)
     factor : ndarray, shape (draws, N, r)
         V with Q = V Vᴴ.
+    format_version : int
+        The oldest format of a file of many draws that holds the result.
     """
 
     status: Array
@@ -226,6 +229,7 @@ class ArraySolution:
     bits_per_user: Array = field(default_factory=NOT_GIVEN)
     bit_prices: Array = field(default_factory=NOT_GIVEN)
     routes: Array | None = None
+    format_version: int = 2
 
     @property
     def covariance(self) -> Array:
@@ -287,6 +291,7 @@ def solve_arrays(
     shape = (len(batch), *batch.user_axis, batch.helpers + 1)
     given = batch.given_routes
     columns: dict[str, Any] = found._asdict() | {
+        "format_version": 3 if needs_format_3(scenario, scheme, routes) else 2,
         "status": statuses(found, settings.tolerance),
         "bits": found.bits.reshape(shape),
         "bits_per_user": found.bits.reshape(len(batch), batch.users, shape[-1]).sum(axis=2),

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from wpmec_pyomo.methods._solve import solving
 from wpmec_pyomo.methods._table import make_settings, require_able, solve_batch
 from wpmec_pyomo.numerics._jit import Array, clock
+from wpmec_pyomo.numerics._rounding import gap_text, rounded_up
 from wpmec_pyomo.physics._allocation import read_routes
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._laws import LINEAR
@@ -81,10 +82,9 @@ class TaskSolution:
         total = task_bits(self.task, self.solution.scenario).sum()
         if self.value == np.inf:
             return f"<TaskSolution {self.status}: no {key} was found for {total:,.8g} bits>"
-        return (
-            f"<TaskSolution {self.status}: {key} {engineering(self.value, unit)} for "
-            f"{total:,.8g} bits, gap {1 - self.lower_bound / self.value if self.value else 0:.1e}>"
-        )
+        value = engineering(rounded_up(self.value, 4), unit)
+        gap = gap_text(1 - self.lower_bound / self.value if self.value else 0)
+        return f"<TaskSolution {self.status}: {key} {value} for {total:,.8g} bits, gap {gap}>"
 
 
 def meet_task(
@@ -147,18 +147,20 @@ def meet_task(
         keep_history=True,
     )
     require_able(settings, scenario, routes)
-    weights, mask = task_bits(task, scenario), read_routes(routes, scenario)
+    scenario, mask = with_task_objective(scenario, task), read_routes(routes, scenario)
     with solving(settings):
         search = TaskSearch(Batch.of(scenario, scheme=scheme).with_routes(mask), task, settings)
-    goal = (
-        {"weight": weights, "objective": MAX_MIN}
-        if scenario.users
-        else {"weight": 1, "objective": SUM}
-    )
-    solved = scenario.replace(**goal, **{task.least: search.solved_at.item()})
+    solved = scenario.replace(**{task.least: search.solved_at.item()})
     (solution,) = solutions([solved], search.results, settings)
     numbers = search.value.item(), search.lower_bound.item()
     return TaskSolution(task, search.status.item(), *numbers, amended(solution, routes=mask))
+
+
+def with_task_objective(scenario: Scenario, task: Task) -> Scenario:
+    """The scenario as the solution of a task holds it."""
+    bits = task_bits(task, scenario)
+    weight, objective = (bits, MAX_MIN) if scenario.users else (1, SUM)
+    return scenario.replace(weight=weight, objective=objective)
 
 
 class TaskSearch:

@@ -54,3 +54,11 @@ def factor_of_entries(entries: Array) -> Array:
     upper[i, j] = entries[: len(i)]
     upper[i[i < j], j[i < j]] += 1j * entries[len(i) :]
     return psd_factor(upper + np.triu(upper, 1).conj().T)
+
+
+def eigenbeams(factor: Array) -> tuple[Array, Array]:
+    """The unit eigenvectors of V Vᴴ as rows, and their eigenvalues, the largest first."""
+    vectors, amplitudes, _ = np.linalg.svd(factor, full_matrices=False)
+    beams = vectors.mT
+    # A beam's phase is free. Fixing the first antenna's lets people compare two answers.
+    return beams * np.exp(-1j * np.angle(beams[..., :1])), amplitudes**2

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.numerics._rounding import gap_text, rounded_up
 from wpmec_pyomo.physics._allocation import (
     Allocation,
     finite_array,
@@ -77,7 +78,7 @@ class Certificate:
         value = f"objective {self.objective:.10g}, " * (self.objective != self.total_bits)
         return (
             f"<Certificate: violation {self.violation:.1e}, {self.total_bits:.10g} bits, {value}"
-            f"upper bound {self.upper_bound:.10g}, gap {self.gap:.1e}>"
+            f"upper bound {rounded_up(self.upper_bound, 10):.10g}, gap {gap_text(self.gap)}>"
         )
 
 

@@ -38,7 +38,7 @@ _PLAIN = (
     "solver_bits", "iterations", "timings", "model_size", "history", "received_prices",
     "airtimes", "circuit_energy", "solver_violation",
 )  # fmt: skip
-_SINCE_FORMAT_3 = ("objective", "charging_time", "bits_per_user", "bit_prices", "routes")
+SINCE_FORMAT_3 = ("objective", "charging_time", "bits_per_user", "bit_prices", "routes")
 
 
 def result_to_dict(solution: Any) -> dict[str, Any]:
@@ -53,7 +53,7 @@ def plain_fields(solution: Any) -> dict[str, Any]:
         extras["binding_limits"] = [list(keys) for keys in solution.binding_limits]
     is_network = needs_format_3(solution.scenario, solution.scheme, solution.routes)
     if is_network:
-        extras |= {key: getattr(solution, key) for key in _SINCE_FORMAT_3}
+        extras |= {key: getattr(solution, key) for key in SINCE_FORMAT_3}
         extras["search"] = solution.search and dict(vars(solution.search))
     if solution._marginal_values is not None:
         proof = {
@@ -90,7 +90,7 @@ def strict_json(value: Any) -> Any:
     """Lists in place of arrays, and None in place of NaN and infinity, which JSON lacks."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [strict_json(item) for item in value]
     if isinstance(value, dict):
         return {key: strict_json(item) for key, item in value.items()}
@@ -108,7 +108,7 @@ def fields_from_dict(data: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str
     tolerance = read_tolerance(data.get("tolerance", DEFAULT_TOLERANCE))
     allocation = allocation_from_dict(data, scenario)
     require_keys(proving := data.get("proof_prices") or data, "energy_prices")
-    routes = read_routes(data.get("routes"), scenario)
+    routes = read_routes(_stored_routes(data, allocation.bits.shape), scenario)
     batch = Batch.of(scenario, scheme=scheme).with_routes(routes)
     found = certify_allocation(batch, allocation, proving, data.get("search"))
     found = found.with_run(*_run(data))
@@ -127,6 +127,12 @@ def fields_from_dict(data: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str
         "model_certificate": None if is_edited or not proof.feasible else model,
     }
     return (scenario, scheme, tolerance, found, 0, status, advice), others
+
+
+def _stored_routes(data: Mapping[str, Any], shape: tuple[int, ...]) -> object:
+    if (routes := data.get("routes")) is None:
+        return None
+    return _unsqueezed(np.array(routes, object), shape).tolist()
 
 
 def _is_as_saved(data: Mapping[str, Any], found: Results) -> bool:

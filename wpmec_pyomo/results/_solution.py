@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from wpmec_pyomo.numerics._hermitian import eigenbeams
 from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.numerics._rounding import gap_text
 from wpmec_pyomo.physics._allocation import Allocation, trusted_allocation
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD, REPLY
@@ -362,6 +364,7 @@ class Solution:
         pandas.DataFrame
             A row for each node, with NaN in the columns that do not apply to it. With `users`, a
             helper's bits and times are sums over them, and its rates and powers are the highest.
+            The last column, `download_time`, is an older name for `reply_time`.
         """
         import pandas as pd
 
@@ -382,7 +385,7 @@ class Solution:
             "compute_time": np.nan_to_num(
                 of_helpers(self.slots[..., COMPUTE]), nan=scenario.block_duration
             ),
-            "download_time": of_helpers(self.slots[..., REPLY]),
+            "reply_time": of_helpers(self.slots[..., REPLY]),
             "offload_power": of_helpers(self.offload_powers, np.max),
             "reply_power": of_helpers(self.reply_powers, np.max),
             "cpu_frequency": of_workers(self.cpu_frequencies, np.max),
@@ -411,6 +414,7 @@ class Solution:
                 "received_price": self.received_prices,
                 "binding_limits": [" ".join(keys) for keys in self.binding_limits],
             }
+        columns["download_time"] = columns["reply_time"]
         return pd.DataFrame(columns).rename_axis("node")
 
     def __repr__(self) -> str:
@@ -420,12 +424,12 @@ class Solution:
             stored = "" if proof.checked else ", as stored and not checked again"
             by += (
                 f"; the changed model's objective {proof.objective:.8g} is {verdict} optimal, "
-                f"gap {proof.gap:.1e}{stored}"
+                f"gap {gap_text(proof.gap)}{stored}"
             )
         value = f"objective {self.objective:,.8g}, " * (self.objective != self.total_bits)
         return (
-            f"<Solution {self.status}: {self.total_bits:,.8g} bits, {value}gap {self.gap:.1e}, "
-            f"{self.scheme} scheme, by {by}>"
+            f"<Solution {self.status}: {self.total_bits:,.8g} bits, {value}"
+            f"gap {gap_text(self.gap)}, {self.scheme} scheme, by {by}>"
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -456,11 +460,19 @@ class Solution:
         return self._known_accounts
 
     def _eigenbeams(self) -> tuple[Array, Array]:
-        vectors, amplitudes, _ = np.linalg.svd(self.allocation.factor, full_matrices=False)
-        kept = amplitudes**2 > 1e-12 * self.scenario.max_power
-        beams = vectors.T[kept]
-        # A beam's phase is free. Fixing the first antenna's lets people compare two answers.
-        return beams * np.exp(-1j * np.angle(beams[:, :1])), amplitudes[kept] ** 2
+        beams, powers = eigenbeams(self.allocation.factor)
+        kept = powers > 1e-12 * self.scenario.max_power
+        return beams[kept], powers[kept]
+
+
+def used_routes(solution: Solution) -> Array:
+    """Users × (K+1): those that carry more than the trace which an interior-point method leaves.
+
+    A trace is under a thousandth of its user's bits, in under a thousandth of the block.
+    """
+    bits, block = np.atleast_2d(solution.bits), solution.scenario.block_duration
+    seconds = np.insert(np.atleast_2d(solution.slots.sum(axis=-1)), 0, block, axis=1)
+    return bits > np.where(seconds > 1e-3 * block, 1e-9, 1e-3) * bits.sum(axis=1, keepdims=True)
 
 
 def solutions(

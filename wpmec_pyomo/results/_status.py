@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.numerics._rounding import gap_text, rounded_down, rounded_up
 from wpmec_pyomo.physics._schemes import scheme_named
 from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE, FEASIBILITY_TOLERANCE, Results
 from wpmec_pyomo.results._settings import DEFAULT_MAX_SOLVES, Settings
@@ -43,7 +44,7 @@ def advice_for(status: str, results: Results, row: int, settings: Settings) -> s
     found = (
         "No useful allocation was found."
         if status == FAILED
-        else f"The allocation is feasible, but its proved gap of {gap:.1e} "
+        else f"The allocation is feasible, but its proved gap of {gap_text(gap)} "
         f"is above the tolerance of {settings.tolerance:g}."
     )
     steps = []
@@ -103,8 +104,9 @@ class ModelCertificate:
         return self.gap <= tolerance and self.violation <= tolerance
 
     def __repr__(self) -> str:
+        bound = (rounded_up if self.bound >= self.objective else rounded_down)(self.bound, 10)
         return (
-            f"<ModelCertificate: objective {self.objective:.10g}, bound {self.bound:.10g}, "
-            f"gap {self.gap:.1e}, violation {self.violation:.1e}"
+            f"<ModelCertificate: objective {self.objective:.10g}, bound {bound:.10g}, "
+            f"gap {gap_text(self.gap)}, violation {self.violation:.1e}"
             f"{'' if self.checked else ', as stored and not checked again'}>"
         )

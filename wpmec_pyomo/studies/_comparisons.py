@@ -13,9 +13,10 @@ from wpmec_pyomo.files._disk import PathLike
 from wpmec_pyomo.files._scenarios import load_scenario
 from wpmec_pyomo.methods._solve import solve
 from wpmec_pyomo.methods._table import METHODS, refusal
+from wpmec_pyomo.numerics._rounding import gap_text, rounded_up
 from wpmec_pyomo.physics._schemes import JOINT
 from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE
-from wpmec_pyomo.results._format import strict_json
+from wpmec_pyomo.results._format import needs_format_3, strict_json
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.results._status import OPTIMAL
@@ -46,12 +47,18 @@ _REFERENCE_TOLERANCE = 1e-11
 _COLUMNS = (
     "draw", "method", "solver", "status", "total_bits", "upper_bound", "gap", "below_best",
     "iterations", "variables", "constraints", "build_seconds", "solve_seconds", "note",
-    *_UNREPAIRED_COLUMNS,
+    *_UNREPAIRED_COLUMNS, "objective",
 )  # fmt: skip
 _SOLUTION_COLUMNS = (
     "status", "total_bits", "upper_bound", "gap", "iterations", "solver_bits", "solver_violation",
+    "objective",
 )  # fmt: skip
 _HISTORY_COLUMNS = ("method", "solver", "iteration", "lower_bound", "upper_bound", "best_bits")
+_BOUND_TEXTS = {
+    "upper_bound": lambda bound: f"{rounded_up(bound, 10):.10g}",
+    "gap": gap_text,
+    "worst_gap": gap_text,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,8 +69,9 @@ class Comparison:
     ----------
     table : pandas.DataFrame
         A row for each draw, method and solver. ``solver_bits`` and ``solver_violation`` describe a
-        Pyomo solver's own answer, before any repair. ``solver_error`` is how far those bits are
-        above the optimum, as a share of it.
+        Pyomo solver's own answer, before any repair. ``solver_error`` is how far that value is
+        above the optimum, as a share of it. With several users, weights, servers, time-shared
+        charging or a search there is a column ``objective``, and the bounds and errors refer to it.
     convergence : pandas.DataFrame
         Each method's lower and upper bound at each iteration, on the first draw.
     disagreements : list of str
@@ -125,6 +133,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         shown = self.table.drop(columns="note") if self.table["draw"].max() == 0 else self.summary
+        shown = shown.assign(
+            **{key: shown[key].map(text) for key, text in _BOUND_TEXTS.items() if key in shown}
+        )
         slow = [f"dual: {INTERPRETED}"] * any(INTERPRETED in str(n) for n in self.table["note"])
         return "\n".join([shown.to_string(index=False), *slow, *self.disagreements])
 
@@ -193,9 +204,9 @@ def _solve_all(listed: list[Scenario], settings: Settings) -> Comparison:
                 progress.advance(1)
             timing = {"dual": "" if is_compiled() else INTERPRETED}
             solved = [one for one in found if isinstance(one, Solution)]
-            best = max(one.total_bits for one in solved)
+            best = max(one.objective for one in solved)
             reference = replace(settings, tolerance=_REFERENCE_TOLERANCE)
-            optimum = max(best, _solve(scenario, ("dual", None), reference).total_bits)
+            optimum = max(best, _solve(scenario, ("dual", None), reference).objective)
             for pair, one in zip(PAIRS, found, strict=True):
                 rows.append(row := _row(number, pair, one, best, optimum))
                 row["note"] = f"{row['note']} {timing.get(pair[0], '')}".strip()
@@ -209,6 +220,8 @@ def _solve_all(listed: list[Scenario], settings: Settings) -> Comparison:
     table = pd.DataFrame(rows, columns=_COLUMNS).astype(
         counts | dict.fromkeys(_UNREPAIRED_COLUMNS, float)
     )
+    if not any(needs_format_3(scenario, settings.scheme) for scenario in listed):
+        table = table.drop(columns="objective")
     return Comparison(table, pd.DataFrame(history, columns=_HISTORY_COLUMNS), conflicts)
 
 
@@ -245,7 +258,7 @@ def _row(
         **{key: getattr(found, key) for key in _SOLUTION_COLUMNS},
         **found.model_size,
         **{f"{phase}_seconds": seconds for phase, seconds in found.timings.items()},
-        "below_best": 1 - found.total_bits / best if best else 0.0,
+        "below_best": 1 - found.objective / best if best else 0.0,
         "note": found.advice,
     }
 

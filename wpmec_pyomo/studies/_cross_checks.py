@@ -14,7 +14,9 @@ from wpmec_pyomo.files._studies import Study
 from wpmec_pyomo.methods._solve import solve
 from wpmec_pyomo.methods._table import require_able
 from wpmec_pyomo.methods._tasks import meet_task
+from wpmec_pyomo.numerics._rounding import rounded_up
 from wpmec_pyomo.physics._schemes import scheme_named
+from wpmec_pyomo.results._format import needs_format_3
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.results._solution import Solution
 from wpmec_pyomo.results._status import IMPOSSIBLE, OPTIMAL
@@ -35,21 +37,24 @@ def _under_bound(bits: float, bound: float) -> bool:
 
 
 def disagreements(solutions: list[Solution]) -> Iterator[str]:
-    """A sentence for each way in which two solutions of one scenario cannot both be right."""
+    """A sentence for each way in which two solutions of one scenario cannot both be right.
+
+    The objective is compared, since the users' bits need not be unique.
+    """
     named = [(method_label(solution.method, solution.solver), solution) for solution in solutions]
     for (name, one), (other_name, other) in permutations(named, 2):
-        if not _under_bound(one.total_bits, other.upper_bound):
+        if not _under_bound(one.objective, other.upper_bound):
             yield (
-                f"{name} has {one.total_bits:.10g} bits, above the bound of "
-                f"{other.upper_bound:.10g} from {other_name}"
+                f"{name} has the objective {one.objective:.12g}, above the bound of "
+                f"{rounded_up(other.upper_bound, 12):.12g} from {other_name}"
             )
     for (name, one), (other_name, other) in combinations(named, 2):
-        if one.status != OPTIMAL or other.status != OPTIMAL or one.total_bits == 0:
+        if one.status != OPTIMAL or other.status != OPTIMAL or one.objective == 0:
             continue
-        if not math.isclose(one.total_bits, other.total_bits, rel_tol=one.tolerance + _ROUNDING):
+        if not math.isclose(one.objective, other.objective, rel_tol=one.tolerance + _ROUNDING):
             yield (
-                f"{name} and {other_name} are both certified, but have "
-                f"{one.total_bits:.10g} and {other.total_bits:.10g} bits"
+                f"{name} and {other_name} are both certified, but have the objectives "
+                f"{one.objective:.12g} and {other.objective:.12g}"
             )
         for k in _differing_prices(one, other):
             yield (
@@ -65,7 +70,10 @@ def _differing_prices(one: Solution, other: Solution) -> list[int]:
     computing energy. So a gap determines a price only to its square root. It does not determine it
     at a node that computes nothing, or where a limit binds, since the rate then ignores the price.
     An error in the user's price can offset one in a helper's, so the looser of the two counts.
+    Several users, a free charging time or a choice of routes may leave the prices undetermined.
     """
+    if needs_format_3(one.scenario, one.scheme):
+        return []
     share = np.minimum(*(s.energy_prices * s.computing_energy / s.total_bits for s in (one, other)))
     share[[any(keys) for keys in zip(one.binding_limits, other.binding_limits, strict=True)]] = 0
     weight = np.minimum(share, share[0])

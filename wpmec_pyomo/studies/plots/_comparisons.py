@@ -40,6 +40,8 @@ def plot_profile(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     end = 2 * np.nanmax(ratios.to_numpy(), initial=1.0)
     variant = next_variant(axes)
     for index, (name, own) in enumerate(ratios.groupby(_labels(table), sort=False)):
+        if (table["status"][own.index] == "skipped").all():
+            continue
         steps = np.sort(own.dropna().to_numpy())
         shares = np.append(np.arange(len(steps) + 1), len(steps)) / len(own)
         style = line_style(index, variant) | {"markevery": (0.02 * index, 0.15)}
@@ -54,8 +56,9 @@ def plot_profile(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 def plot_convergence(convergence: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Plot each method's relative gap against its iterations.
 
+    Under "binary" or "paired", an iteration is one convex solve of the search.
     A solver that reports only its final gap is one marker. A dual method has no allocation until
-    it ends, so its gap is measured from the most bits that any method found.
+    it ends, so its gap is measured from the best objective that any method found.
 
     Parameters
     ----------

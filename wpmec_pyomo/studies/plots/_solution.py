@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wpmec_pyomo.results._solution import Solution
+from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD
+from wpmec_pyomo.results._solution import Solution, used_routes
+from wpmec_pyomo.scenario._keys import TIME_SHARED
 from wpmec_pyomo.scenario._units import engineering
+from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.studies.plots._style import BLUE, ORANGE, SKY, prepare_axes, printable_names
 
 if TYPE_CHECKING:
@@ -21,17 +24,25 @@ _COMPUTE = {"color": SKY, "edgecolor": "black", "linewidth": 0.4}
 _EMPTY = {"color": "white", "edgecolor": "black", "linewidth": 0.6}
 _STORED = {"color": "0.85", "hatch": "...", "edgecolor": "black", "linewidth": 0.4}
 _CIRCUITS = {"color": "0.2", "edgecolor": "black", "linewidth": 0.4}
-_DOWNLOAD = {"color": BLUE, "hatch": "xxx", "edgecolor": "black", "linewidth": 0.4}
+_REPLY = {"color": BLUE, "hatch": "xxx", "edgecolor": "black", "linewidth": 0.4}
+_STAGES = {"offload": _OFFLOAD, "compute": _COMPUTE, "reply": _REPLY}
+_CHARGING = {"facecolor": "#D9F0E6", "linewidth": 0, "zorder": 0}
+_NOTE = {"textcoords": "offset points", "va": "center", "color": "0.3"}
+# The share of the block that a letter of small text takes on the timeline.
+_LETTER = 0.021
 
 
 def solution_figure_size(solution: Solution) -> tuple[float, float]:
-    return 12, 2.2 + 0.3 * min(len(solution.bits), _MAX_LABELS)
+    return 12, 2.2 + 0.3 * min(len(solution.scenario.labels), _MAX_LABELS)
 
 
 def plot_timeline(solution: Solution, ax: Axes | None = None) -> Axes:
-    """Plot when each node offloads, computes and downloads during the block.
+    """Plot when each node offloads, computes and replies during the block.
 
-    With circuit power, a radio may be on for only a part of its slot.
+    With `users`, they take turns at each helper in their own order, which is one of many that
+    would do. A helper's row names the user of each turn that has room for that, and a user's row
+    has its own computing and its offloading to each helper. Time-shared charging is shaded. With
+    circuit power, a radio may be on for only a part of its slot.
 
     Parameters
     ----------
@@ -43,27 +54,85 @@ def plot_timeline(solution: Solution, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    axes = _node_axes(solution, ax, "Time", "s")
-    own = [0, solution.scenario.block_duration * (solution.bits[0] > 0), 0]
-    slots = np.vstack([own, solution.slots * (solution.bits[1:, None] > 0)])
-    starts, busy = slots.cumsum(axis=1) - slots, slots.copy()
-    if solution.scenario.circuit_power.any():
-        busy[1:, ::2] = solution.airtimes
-    styles = {"offload": _OFFLOAD, "compute": _COMPUTE, "download": _DOWNLOAD}
-    for i, (name, style) in enumerate(styles.items()):
-        axes.barh(range(len(slots)), busy[:, i], 0.6, starts[:, i], label=name, **style)
-    if (silent := slots - busy > 1e-6 * slots).any():
-        lefts, rows = (starts + busy)[silent], silent.nonzero()[0]
-        axes.barh(rows, (slots - busy)[silent], 0.6, lefts, label="radio off", **_EMPTY)
-    for k in solution.idle_helpers if len(slots) <= _MAX_LABELS else ():
-        axes.annotate("idle", (0, k), (4, 0), textcoords="offset points", va="center", color="0.3")
-    axes.set_xlim(0, solution.scenario.block_duration)
+    axes, scenario = _node_axes(solution, ax, "Time", "s"), solution.scenario
+    users, is_shared = scenario.users or 1, scenario.charging == TIME_SHARED
+    if is_shared:
+        axes.axvspan(0, solution.charging_time, label="charging", **_CHARGING)
+    starts, slots, busy = _schedule(solution, solution.charging_time * is_shared)
+    used = used_routes(solution)
+    rows, heights, routes, stages = _bars(used, bool(scenario.users))
+    lefts, lengths, on = starts[routes], slots[routes] * stages, busy[routes] * stages
+    for i, (name, style) in enumerate(_STAGES.items()):
+        if on[:, i].any() or not scenario.users:
+            shown = on[:, i] > 0 if scenario.users else slice(None)
+            bars = rows[shown], on[shown, i], heights[shown], lefts[shown, i]
+            axes.barh(*bars, label=name, **style)
+    if (silent := lengths - on > 1e-6 * lengths).any():
+        which = silent.nonzero()[0]
+        bars = rows[which], (lengths - on)[silent], heights[which], (lefts + on)[silent]
+        axes.barh(*bars, label="radio off", **_EMPTY)
+    if len(scenario.labels) <= _MAX_LABELS:
+        for k in solution.idle_helpers:
+            axes.annotate("idle", (0, users - 1 + k), (4, 0), **_NOTE)
+        if scenario.users:
+            _name_turns(axes, solution, starts, slots * used[..., None])
+    axes.set_xlim(0, scenario.block_duration)
     _legend_above(axes)
     return axes
 
 
+def _schedule(solution: Solution, first: float) -> tuple[Array, Array, Array]:
+    """Each slot's start, length and busy time, as users × (K+1) × 3. Turns begin at `first`."""
+    scenario, users = solution.scenario, solution.scenario.users or 1
+    slots = np.zeros((users, scenario.helpers + 1, 3))
+    slots[:, 0, COMPUTE], slots[:, 1:] = scenario.block_duration, solution.slots
+    in_turn = slots.swapaxes(0, 1)
+    ends = in_turn.reshape(len(in_turn), -1).cumsum(axis=1).reshape(in_turn.shape).swapaxes(0, 1)
+    starts, busy = first + ends - slots, slots.copy()
+    starts[:, 0] = 0
+    if scenario.circuit_power.any():
+        busy[:, 1:, ::2] = solution.airtimes
+    return starts, slots, busy
+
+
+def _bars(used: Array, has_users: bool) -> tuple[Array, Array, tuple[Array, Array], Array]:
+    """The position, height and route of each of the timeline's bars, and the stages it shows."""
+    users, workers = used.shape
+    if not has_users:
+        routes = np.zeros(workers, int), np.arange(workers)
+        return routes[1], np.full(workers, 0.6), routes, used[0, :, None].repeat(3, axis=1)
+    # A user's routes share its row. Those to helpers come again, in full, in the helpers' rows.
+    user, worker = used.nonzero()
+    height, lane = 0.72 / used.sum(axis=1)[user], used.cumsum(axis=1)[user, worker] - 0.5
+    own = np.arange(3) == np.where(worker > 0, OFFLOAD, COMPUTE)[:, None]
+    sent = np.flatnonzero(worker)
+    return (
+        np.append(user - 0.36 + lane * height, users - 1 + worker[sent]),
+        np.append(height, np.full(len(sent), 0.72)),
+        (np.append(user, user[sent]), np.append(worker, worker[sent])),
+        np.vstack([own, np.ones((len(sent), 3), bool)]),
+    )
+
+
+def _name_turns(axes: Any, solution: Solution, starts: Array, slots: Array) -> None:
+    """By the label of the user's row or, where only that fits, by its number."""
+    ticks, box = axes.get_yticklabels(), {"color": "white", "pad": 0.8, "linewidth": 0}
+    seconds = slots[:, 1:].sum(axis=2)
+    for u, k in np.argwhere(seconds > 0):
+        name, room = ticks[u].get_text(), seconds[u, k] / solution.scenario.block_duration / _LETTER
+        if len(name) + 0.5 > room and name == f"user {u + 1}":
+            name = str(u + 1)
+        if len(name) + 0.5 <= room:
+            at = starts[u, k + 1, 0] + seconds[u, k] / 2, len(seconds) + k
+            font = {"fontfamily": ticks[u].get_fontfamily(), "size": "small", "parse_math": False}
+            axes.text(*at, name, ha="center", va="center", bbox=box, **font)
+
+
 def plot_bits(solution: Solution, ax: Axes | None = None) -> Axes:
     """Plot the bits that each node computes, with its share of the total.
+
+    With `users`, a user's bar has the bits that it computes and those that it offloads. A helper
+    then has a number in place of a bar, since it may carry the bits of many.
 
     Parameters
     ----------
@@ -76,12 +145,24 @@ def plot_bits(solution: Solution, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     axes = _node_axes(solution, ax, "Computed bits", "bit")
-    bars = axes.barh(range(len(solution.bits)), solution.bits, 0.6, **_COMPUTE)
-    if solution.total_bits > 0 and len(bars) <= _MAX_LABELS:
-        axes.bar_label(bars, [f"{b / solution.total_bits:.0%}" for b in solution.bits], padding=3)
-    axes.set_xlim(0, 1.18 * solution.bits.max() or 1)
-    title = f"{solution.total_bits:,.6g} bits, {solution.scheme}, {solution.status}"
-    axes.set_title(title, fontsize="medium")
+    scenario, bits = solution.scenario, solution.bits
+    is_labelled = solution.total_bits > 0 and len(scenario.labels) <= _MAX_LABELS
+    own, totals = (bits[:, 0], solution.bits_per_user) if scenario.users else (bits, bits)
+    rows = range(len(totals))
+    bars = axes.barh(rows, own, 0.6, label="local" if scenario.users else None, **_COMPUTE)
+    if scenario.users:
+        bars = axes.barh(rows, totals - own, 0.6, own, label="offloaded", **_OFFLOAD)
+        for n, load in enumerate(bits[:, 1:].sum(axis=0) if is_labelled else (), len(rows)):
+            is_idle = n - len(rows) + 1 in solution.idle_helpers
+            text = "idle" if is_idle else f"takes {engineering(load, 'bit')}"
+            axes.annotate(text, (0, n), (4, 0), **_NOTE)
+        _legend_above(axes)
+    if is_labelled:
+        axes.bar_label(bars, [f"{b / solution.total_bits:.0%}" for b in totals], padding=3)
+    axes.set_xlim(0, 1.18 * totals.max() or 1)
+    total = format(solution.total_bits, ",.0f" if 1e5 < solution.total_bits < 1e15 else ",.6g")
+    title = f"{total} bits, {solution.scheme}, {solution.status}"
+    axes.set_title(title, fontsize="medium", pad=22 if scenario.users else None)
     return axes
 
 
@@ -100,7 +181,7 @@ def plot_energy(solution: Solution, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    axes, rows = _node_axes(solution, ax, "Energy", "J"), np.arange(len(solution.bits))
+    axes, rows = _node_axes(solution, ax, "Energy", "J"), np.arange(len(solution.energy_prices))
     stored, circuits = solution.scenario.stored_energy, solution.circuit_energy
     sources = [("harvested", solution.harvested_energy, _EMPTY)]
     sources += [("stored", stored, _STORED)] * bool(stored.any())
@@ -119,20 +200,23 @@ def plot_energy(solution: Solution, ax: Axes | None = None) -> Axes:
         for name, joules, style in bars:
             axes.barh(rows + offset, joules / whole, 0.32, left, label=name, **style)
             left = left + joules / whole
+    mains = (solution.scenario.users or 1) + np.flatnonzero(solution.scenario.mains_powered)
     if in_shares:
-        _label_shares(axes, available, spent)
+        _label_shares(axes, available, spent, mains)
     else:
         axes.set_xlim(0, 1.05 * available.max() or 1)
+    for n in mains if len(rows) <= _MAX_LABELS else ():
+        axes.annotate("mains-powered", (0, n), (4, 0), **_NOTE)
     _legend_above(axes)
     return axes
 
 
-def _label_shares(axes: Any, available: Any, spent: Any) -> None:
+def _label_shares(axes: Any, available: Array, spent: Array, mains: Array) -> None:
     from matplotlib.ticker import PercentFormatter
 
     axes.set(xlabel="Share of the node's own energy", xlim=(0, 1.3), xticks=[0, 0.5, 1])
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    for k in range(len(available)) if len(available) <= _MAX_LABELS else ():
+    for k in np.delete(range(len(available)), mains) if len(available) <= _MAX_LABELS else ():
         for offset, joules in ((-0.18, available[k]), (0.18, spent[k])):
             axes.text(1.02, k + offset, engineering(joules, "J"), va="center", size="x-small")
 
@@ -163,9 +247,11 @@ def _node_axes(solution: Solution, ax: Any, quantity: str, unit: str) -> Any:
     from matplotlib.ticker import EngFormatter, MaxNLocator
 
     axes, labels = prepare_axes(ax), solution.scenario.labels
-    rows = range(0, len(labels), -(-len(labels) // _MAX_LABELS))
-    numbered = [f"helper {k}" if k else "user" for k in rows]
-    names, families = printable_names(axes, [labels[k] for k in rows], numbered)
+    rows = list(range(0, len(labels), -(-len(labels) // _MAX_LABELS)))
+    if solution.scenario.helpers and rows[-1] < (solution.scenario.users or 1):
+        rows[-1] = len(labels) - 1  # Or the only server of many users would have no label.
+    numbered = solution.scenario.replace(names=None).labels
+    names, families = printable_names(axes, *([own[k] for k in rows] for own in (labels, numbered)))
     names = [textwrap.fill(name, 20, max_lines=2, placeholder="…") for name in names]
     axes.set_yticks(rows, names, parse_math=False, fontfamily=families)
     axes.set_ylim(len(labels) - 0.5, -0.5)
@@ -178,5 +264,5 @@ def _node_axes(solution: Solution, ax: Any, quantity: str, unit: str) -> Any:
 
 def _legend_above(axes: Any) -> None:
     style = {"frameon": False, "fontsize": "small", "columnspacing": 1, "borderaxespad": 0}
-    columns = 4 if len(axes.containers) == 4 else 3
+    columns = 4 if len(axes.get_legend_handles_labels()[0]) == 4 else 3
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **style)
