@@ -8,6 +8,7 @@ import pytest
 from support import close, paper_tables
 
 import wpmec_pyomo as wp
+from wpmec_pyomo.numerics._rounding import rounded_up
 
 
 @pytest.fixture
@@ -43,7 +44,7 @@ def test_the_table_and_the_csv_give_the_least_value(wpmec, task_file, paper):
     done = wpmec("solve", task_file(), "--out", "r.csv")
     for phrase in (
         "30,000 bits with the least max_power",
-        f"{best.value:.7g} W",
+        f"{rounded_up(best.value, 7):.7g} W",
         "local-only needs",
     ):
         assert phrase in done.out

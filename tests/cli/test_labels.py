@@ -2,7 +2,6 @@
 
 import json
 import tracemalloc
-from dataclasses import fields
 
 import numpy as np
 import pytest
@@ -11,11 +10,12 @@ from scipy.io import loadmat, savemat
 from support import DATA, close, paper_tables
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.files import _results
+from wpmec_pyomo.files import _many_draws
 
 DRAWS = wp.draw_scenarios(draws=7)
 CHANNELS = np.array([draw.energy_channels for draw in DRAWS])
 GAINS = np.array([draw.link_gains for draw in DRAWS])
+NOT_FIELDS = {"energy_channels", "link_gains", "details_json"}
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +25,7 @@ def labels():
 
 @pytest.fixture(autouse=True)
 def three_draws_at_once(monkeypatch):
-    monkeypatch.setattr(_results, "_ENTRIES_AT_ONCE", 3 * 16)
+    monkeypatch.setattr(_many_draws, "_ENTRIES_AT_ONCE", 3 * 16)
 
 
 def assert_holds(name, labels):
@@ -33,8 +33,9 @@ def assert_holds(name, labels):
     assert np.array_equal(saved["energy_channels"], CHANNELS)
     assert np.array_equal(saved["link_gains"], GAINS)
     assert saved["format_version"] == 2
-    for field in fields(labels):
-        assert np.array_equal(saved[field.name], getattr(labels, field.name)), field.name
+    assert not saved.keys() & {"objective", "charging_time", "routes", "beams"}
+    for key in np.load(DATA / "format-2" / "labels.npz").keys() - NOT_FIELDS:
+        assert np.array_equal(saved[key], getattr(labels, key)), key
 
 
 @pytest.mark.parametrize("name", ["l.npz", "l.mat"])
@@ -130,7 +131,7 @@ def test_an_interrupted_run_leaves_the_old_file(wpmec, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     (tmp_path / "l.npz").write_text("old")
-    monkeypatch.setattr(_results.shutil, "copyfileobj", interrupt)
+    monkeypatch.setattr(_many_draws.shutil, "copyfileobj", interrupt)
     assert wpmec("label", "--draws", 7, "--out", "l.npz").status == 130
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("l.npz", "old")]
 
@@ -138,7 +139,7 @@ def test_an_interrupted_run_leaves_the_old_file(wpmec, tmp_path, monkeypatch):
 def test_an_archive_is_written_a_part_at_a_time(tmp_path):
     tracemalloc.start()
     parts = ({"bits": np.full((1000, 100), n)} for n in range(40))
-    _results.save_many(tmp_path / "l.npz", parts, {})
+    _many_draws.save_many(tmp_path / "l.npz", parts, {})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     saved = np.load(tmp_path / "l.npz")["bits"]

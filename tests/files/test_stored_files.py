@@ -13,13 +13,29 @@ STORED, SECOND = DATA / "format-1", DATA / "format-2"
 
 @pytest.mark.parametrize("suffix", [".json", ".mat"])
 @pytest.mark.parametrize(
-    "name", ["format-1/result", "format-2/result", "format-2/changed", "format-2/task"]
+    "name",
+    [
+        "format-1/result",
+        "format-2/result",
+        "format-2/changed",
+        "format-2/task",
+        "format-3/result",
+        "format-3/search",
+        "format-3/task",
+    ],
 )
 def test_a_stored_result_opens_whole(name, suffix):
     stored = json.loads((DATA / f"{name}.json").read_text("utf-8"))
     reopened = wp.load_solution(DATA / f"{name}{suffix}").to_dict()
     assert stored.keys() - {"task"} <= reopened.keys()
-    for key in ("scheme", "model_certificate", "binding_limits"):
+    for key in (
+        "scheme",
+        "model_certificate",
+        "binding_limits",
+        "routes",
+        "search",
+        "charging_time",
+    ):
         assert reopened.get(key) == stored.get(key)
     for key in ("status", "method", "solver", "bits", "slots", "energy_prices", "history"):
         assert reopened[key] == stored[key]
@@ -31,6 +47,15 @@ def test_stored_tasks_and_labels_still_check_as_optimal(wpmec, name):
     done = wpmec("check", SECOND / name)
     assert (done.status, done.err) == (0, "")
     assert ("12,000 bits with the least" if "task" in name else "3 optimal") in done.out
+
+
+@pytest.mark.parametrize(
+    "name", ["search.json", "search.mat", "task.json", "task.mat", "labels.npz", "labels.mat"]
+)
+def test_searches_tasks_and_labels_of_format_3_still_check_as_optimal(wpmec, name):
+    done = wpmec("check", DATA / "format-3" / name)
+    assert (done.status, done.err) == (0, "")
+    assert ("for each user" if "task" in name else "binary") in done.out
 
 
 @pytest.mark.parametrize("path", [STORED / "study.toml", SECOND / "devices.toml"], ids=["1", "2"])

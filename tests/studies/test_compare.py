@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
-from support import DATA, PAIRS, case_scenario, paper_tables
+from support import DATA, PAIRS, case_scenario, close, paper_tables
 
 import wpmec_pyomo as wp
+from wpmec_pyomo.files._scenarios import TEMPLATES
 from wpmec_pyomo.studies import _comparisons
+from wpmec_pyomo.studies._cross_checks import disagreements
 
 
 def test_every_method_agrees_on_the_papers_setting(wpmec):
@@ -28,6 +30,29 @@ def test_prices_that_are_not_unique_raise_no_alarm(name):
     assert wp.compare(case_scenario(name)).ok
 
 
+@pytest.mark.parametrize("template", TEMPLATES[1:])
+def test_every_method_that_applies_certifies_each_template(wpmec, template):
+    wpmec("init", "--template", template)
+    done = wpmec("compare", "scenario.toml", "--out", "out")
+    table = pd.read_csv("out/comparison.csv").set_index("method")
+    assert done.status == 0
+    assert "ellipsoid - not applicable" in " ".join(done.out.split())
+    assert set(table["status"].drop("ellipsoid")) == {"optimal"}
+    best = wp.solve(wp.load_scenario("scenario.toml")).objective
+    assert list(table["objective"].drop("ellipsoid")) == close([best] * (len(PAIRS) - 1))
+    assert table["solver_error"].abs().max() < 1e-4
+
+
+def test_equal_objectives_agree_whatever_the_bits_and_prices():
+    scenario = wp.load_scenario(DATA / "format-3" / "network.toml")
+    one, other = wp.solve(scenario), wp.solve(scenario)
+    other._results.total_bits[:] *= 2
+    other._results.energy_prices[:] *= 2
+    assert not list(disagreements([one, other]))
+    other._results.objective[:] *= 1.001
+    assert "above the bound" in next(disagreements([one, other]))
+
+
 def test_nothing_to_compute_is_no_disagreement(paper, tmp_path):
     assert wp.compare(paper.replace(max_power=0), out=tmp_path).ok
 
@@ -35,8 +60,8 @@ def test_nothing_to_compute_is_no_disagreement(paper, tmp_path):
 @pytest.mark.parametrize(
     ("column", "factor", "message"),
     [
-        ("total_bits", 1.001, "nlp/ipopt has"),
-        ("total_bits", 0.999, "dual and nlp/ipopt are both certified"),
+        ("objective", 1.001, "nlp/ipopt has"),
+        ("objective", 0.999, "dual and nlp/ipopt are both certified"),
         ("energy_prices", 1.1, "dual and nlp/ipopt price the energy"),
     ],
 )

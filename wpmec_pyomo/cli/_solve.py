@@ -202,14 +202,10 @@ def _run_facts(found: wp.Solution, channels: str, is_task: bool) -> Facts:
         share = found.charging_time / scenario.block_duration
         seconds = engineering(found.charging_time, "s")
         facts.append(("Charging", f"the first {seconds}, or {share:.1%} of the block"))
-    if is_task and scenario.users:
-        more = f"{100 * found.power_price:.4g}% of every user's task"
-    else:
-        unit = "to the objective" if objective_name(scenario) else "bits"
-        more = f"{bits_text(found.power_price, 4)} {unit}"
     idle = ", ".join(scenario.labels[users - 1 + k] for k in found.idle_helpers)
-    return [
-        *facts,
-        ("Idle helpers", idle or "none"),
-        ("One more watt", f"adds {more} at the margin"),
-    ]
+    facts.append(("Idle helpers", idle or "none"))
+    if not (is_task and scenario.users):  # Their objective is then only a means to the task.
+        unit = "to the objective" if objective_name(scenario) else "bits"
+        more = f"adds {bits_text(found.power_price, 4)} {unit} at the margin"
+        facts.append(("One more watt", more))
+    return facts

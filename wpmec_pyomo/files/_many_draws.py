@@ -11,7 +11,7 @@ import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields
 from itertools import chain
 from pathlib import Path
@@ -220,7 +220,7 @@ class ManyFile:
         step = draws_at_once(*self.shape, users * (self.shape[0] - users + 1), scheme)
         axes = named_axes(self.keys, bool(self.users), has_draws=True)
         no_links = {GAINS: np.empty((*user_axis, 0)), "slots": np.empty((*user_axis, 0, 3))}
-        with result_variables(self.path, self.format_name, self.keys) as found:
+        with _variables(self.path, self.format_name) as found:
             for arrays in zip(*(_parts(key, found[key], step) for key in self.keys), strict=True):
                 part = {k: _shaped(a, axes[k]) for k, a in zip(self.keys, arrays, strict=True)}
                 if part.keys() >= {"factor", "covariance"}:
@@ -234,7 +234,7 @@ def open_many(path: PathLike, scenario: Scenario | None) -> ManyFile | None:
     with located(path):
         if (format_name := array_format(Path(path))) is None:
             return None
-        with result_variables(Path(path), format_name, (*_CHECKED, "routes")) as found:
+        with _variables(Path(path), format_name) as found:
             if not holds_many(found, scenario):
                 return None
             check_result_version(details := read_details(found))
@@ -251,6 +251,17 @@ def open_many(path: PathLike, scenario: Scenario | None) -> ManyFile | None:
             restore_channels(details["scenario"], np.zeros((nodes, antennas)))
         sizes = draws, (nodes, antennas), users
         return ManyFile(Path(path), format_name, keys, *sizes, "routes" in found, details)
+
+
+@contextmanager
+def _variables(path: Path, format_name: str) -> Iterator[dict[str, Item]]:
+    with result_variables(path, format_name, (*_CHECKED, "routes")) as found:
+        times = found.get("charging_time")
+        if times and times.kind == ARRAY and len(times.shape) == 2 and 1 in times.shape:
+            # MATLAB stores a vector as a row or a column.
+            shape = (math.prod(times.shape),)
+            found["charging_time"] = Item(ARRAY, shape, lambda: times.open().ravel())
+        yield found
 
 
 def _require_all(found: Mapping[str, Item], draws: int, nodes: int, has_links: bool) -> None:
@@ -284,11 +295,9 @@ def _parts(key: str, item: Item, step: int) -> Iterator[Array]:
 
 
 def _shaped(array: Array, axes: list[str]) -> Array:
-    """Undo MATLAB's changes to trailing axes of 1, and join an axis of real and imaginary parts."""
+    """Restore trailing axes that MATLAB dropped, and join an axis of real and imaginary parts."""
     if "antennas" in axes and array.shape[3:] == (2,) and array.dtype.kind != "c":
         return complex_of(array[..., 0], array[..., 1])
-    if array.shape[len(axes) :] == (1,):
-        return array[..., 0]
     return array.reshape(array.shape + (1,) * (len(axes) - array.ndim))
 
 

@@ -58,6 +58,7 @@ def plot_timeline(solution: Solution, ax: Axes | None = None) -> Axes:
     users, is_shared = scenario.users or 1, scenario.charging == TIME_SHARED
     if is_shared:
         axes.axvspan(0, solution.charging_time, label="charging", **_CHARGING)
+        axes.axvline(solution.charging_time, color="black", linestyle="--", linewidth=0.8)
     starts, slots, busy = _schedule(solution, solution.charging_time * is_shared)
     used = used_routes(solution)
     rows, heights, routes, stages = _bars(used, bool(scenario.users))
