@@ -59,7 +59,7 @@ def _user_columns(found: wp.Solution, weight_heading: str) -> _Columns:
     bits, helpers = found.bits * used, scenario.labels[len(used) :]
 
     def where_used(cells: list[str], routes: slice) -> list[str]:
-        shown = used[:, routes].any(axis=1)
+        shown = [own[routes].any() for own in used]
         return [cell if is_shown else "-" for cell, is_shown in zip(cells, shown, strict=True)]
 
     columns = {"user": scenario.labels[: len(used)]}

@@ -104,7 +104,7 @@ def check(options: Namespace) -> bool:
             note(f"Note: {options.result} was labelled for another scenario than this.")
         if task:
             note("Note: many draws are judged by their objective, not by the [task].")
-        masks = routes and routes.of_draws(range(many.draws))
+        masks = routes.of_draws(range(many.draws)) if routes else None
         report = _score_draws(scenario, many, scheme, masks, options)
     else:
         with located(options.result):
@@ -115,7 +115,7 @@ def check(options: Namespace) -> bool:
             scenario = scenario.replace(max_power=max(allocation.covariance.trace().real, 0.0))
         if stored is not None and stored != scenario:
             note(f"Note: {options.result} was solved for another scenario, seed or draw than this.")
-        mask = routes and routes.of_draws(range(options.draw, options.draw + 1))[0]
+        mask = routes.of_draws(range(options.draw, options.draw + 1))[0] if routes else None
         report = _score_allocation(scenario, allocation, task, scheme, mask, options.tolerance)
     if options.json:
         print_json(strict_json(report.data))

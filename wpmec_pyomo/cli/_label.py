@@ -45,7 +45,7 @@ def label(options: Namespace) -> bool:
     routes = given_routes(options, scenario)
     require_destination(options.out, document, routes)
     draws = _count(options.draws, description)
-    masks = routes and routes.of_draws(range(draws))
+    masks = routes.of_draws(range(draws)) if routes else None
     if document.task():
         note("Note: the labels ignore the [task]. For that over many draws, use wpmec sweep.")
 
@@ -64,7 +64,7 @@ def label(options: Namespace) -> bool:
 
     def parts() -> Iterator[Columns]:
         each = (scenario.users or 1) * (scenario.helpers + 1)
-        step = draws_at_once(*scenario.energy_channels.shape, each, options.scheme)
+        step = draws_at_once(len(scenario.names), scenario.antennas, each, options.scheme)
         with Progress("Labelling", draws) as progress:
             for first in range(0, draws, step):
                 yield (part := labelled(range(first, min(first + step, draws))))

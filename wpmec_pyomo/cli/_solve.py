@@ -69,7 +69,7 @@ def solve(options: Namespace) -> bool:
     document = ScenarioDocument(options.file)
     scenario = document.scenario(options.seed, options.draw)
     routes = given_routes(options, scenario)
-    mask = routes and routes.of_draws(range(options.draw, options.draw + 1))[0]
+    mask = routes.of_draws(range(options.draw, options.draw + 1))[0] if routes else None
     if options.out:
         require_result_name(options.out)
         require_destination(options.out, document, routes)

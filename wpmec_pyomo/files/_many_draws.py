@@ -214,7 +214,7 @@ class ManyFile:
     details: dict[str, Any]
     """What `wpmec label` recorded. Its scenario has zeros for energy channels."""
 
-    def parts(self, scheme: str) -> Iterator[dict[str, Array]]:
+    def parts(self, scheme: str) -> Iterator[dict[str, Any]]:
         """The arguments of `check_arrays`, for a few draws at a time."""
         users, user_axis = self.users or 1, (self.users,) if self.users else ()
         step = draws_at_once(*self.shape, users * (self.shape[0] - users + 1), scheme)
