@@ -1,8 +1,9 @@
 """The dual function of a changed model: at any multipliers, no feasible point gains more.
 
 The changes add a linear form to the Lagrangian. That alters only the numbers that `dual_function`
-is given: the value of a bit, the prices of the slots and of energy, and the beams' profit. Terms in
-whatever a scheme fixes are constants.
+is given: the value of a bit, the prices of the slots and of energy, and the profit of a second of
+charging. Terms in fixed beams are proportional to t_c, and those in fixed slots to the time that
+charging leaves.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wpmec_pyomo.backends._program import Affine, combination
-from wpmec_pyomo.numerics._jit import Array, Record
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics import _laws as laws
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._network import Network
@@ -28,6 +29,7 @@ _ROUNDING = 2e-14
 # A bit may be priced this far below its value, if the load's upper bound covers the rest.
 # That is the better bound for a route with energy and time to spare, whose prices are noise.
 _DISCOUNTS = (0.0, 1e-10, 1e-8, 1e-7)
+_SCALARS = ("charging_time", "fair_bits")
 
 
 class LagrangianCoefficients(NamedTuple):
@@ -36,6 +38,8 @@ class LagrangianCoefficients(NamedTuple):
     bits: Array
     slot: Array
     """Routes × stages."""
+    charging_time: float
+    fair_bits: float
     spent: Array
     harvested: Array
     received: Array
@@ -60,6 +64,7 @@ class LagrangianCoefficients(NamedTuple):
         table, nodes = structure.routes, range(len(structure.harvesters))
         keys: dict[str, Any] = {"bits": table.route_keys, "slot": table.stage_keys}
         keys |= dict.fromkeys(("spent", "harvested", "received"), nodes)
+        keys |= {quantity: [None] for quantity in _SCALARS}
         tables = {quantity: dict.fromkeys(each, 0.0) for quantity, each in keys.items()}
         q, constant = np.zeros((structure.rows,) * 2, complex), form.constant + errors.constant
         unbounded = None
@@ -78,7 +83,8 @@ class LagrangianCoefficients(NamedTuple):
             else:
                 q[key[0] - 1, key[1] - 1] += weight if quantity == "q_real" else 1j * weight
                 constant += error * watts
-        arrays = {quantity: np.array([*each.values()]) for quantity, each in tables.items()}
+        arrays: dict[str, Any] = {quantity: tables.pop(quantity)[None] for quantity in _SCALARS}
+        arrays |= {quantity: np.array([*each.values()]) for quantity, each in tables.items()}
         arrays["slot"] = arrays["slot"].reshape(-1, 3)
         return cls(**arrays, q=(q + q.conj().T) / 2, constant=constant, unbounded=unbounded)
 
@@ -91,21 +97,40 @@ def _absolute(form: Affine) -> Affine:
 
 @np.errstate(all="ignore")
 def changed_bound(
-    batch: Batch, structure: ModelStructure, changes: LinearChanges, multipliers: ChangeMultipliers
+    batch: Batch,
+    results: Results,
+    structure: ModelStructure,
+    changes: LinearChanges,
+    multipliers: ChangeMultipliers,
 ) -> tuple[float, Results, Any]:
-    """The bound on `changes.maximand`, the prices, and `LagrangianCoefficients.unbounded`."""
+    """The bound on `changes.maximand`, the prices, and `LagrangianCoefficients.unbounded`.
+
+    The bound holds whatever the allocation in `results`, which only guides the discounts.
+    """
     terms = [term for addition in multipliers.additions(changes) for term in addition]
     weights = LagrangianCoefficients.of(terms, changes, structure, batch.network.power)
     # Spending, and a harvest that saturates, must not have a negative price.
     saturating = np.array(structure.harvesters) != LINEAR
     least_prices = np.maximum(weights.spent, np.where(saturating, -weights.harvested, 0.0))
     energy = np.maximum(multipliers.energy, least_prices)
-    spending = energy - weights.spent
-    network, route_constants = _changed_network(batch.network, saturating, weights, spending)
+    spending, charging = energy - weights.spent, results.charging_time.item()
+    network = _changed_network(batch.network, structure, changes, weights, multipliers.fairness)
+    routes, duration = network.routes, network.duration
+    bit_prices = _values_on_heaviest_routes(network, results.bits[0])
+    discounts = _best_discounts(network, spending, charging)
+    routes["weight"] -= discounts
     if network.fixed_beams:
         supply = _supply_under_fixed_beams(network, weights, energy)
     else:
         supply = _supply_under_free_beams(batch, structure, weights, energy, multipliers.reception)
+    # What each route's fixed slots add in a second. Time-shared charging takes t_c of those.
+    of_slots = routes["fixed_slots"] * (weights.slot * routes["stages"]["share"]).sum(axis=1)
+    constants = [*supply.constants, *discounts * routes["max_bits"], *duration * of_slots]
+    profits = [supply.beam_profit, weights.charging_time, *supply.while_charging]
+    if network.time_shared:
+        profits += [*-of_slots]
+    else:  # These may be negative, which `dual_function` takes only where t_c may be 0.
+        profits, constants = profits[:1], constants + [duration * each for each in profits[1:]]
     time_prices = np.zeros(len(network.budgets))
     value = dual_function(
         network,
@@ -113,41 +138,74 @@ def changed_bound(
         supply.harvester_prices,
         np.ones(network.users),
         spending,
-        supply.beam_profit,
+        _sum_rounded_up(profits),
         time_prices,
     )
-    parts = [value, weights.constant, *supply.constants, *route_constants]
-    bound = sum(parts) + _ROUNDING * sum(map(abs, parts))
-    time_prices += np.bincount(network.routes["budget"], route_constants) / network.duration
-    prices = marginal_values(batch, energy, supply.received_prices, time_prices, supply.power_price)
+    bound = _sum_rounded_up([value, weights.constant, *constants])
+    time_prices += np.bincount(
+        routes["budget"], of_slots + discounts * routes["max_bits"] / duration
+    )
+    power_price = supply.power_price * charging / duration
+    prices = marginal_values(batch, energy, supply.received_prices, time_prices, power_price)
+    prices.bit_prices[0] = bit_prices
     return float(bound) if math.isfinite(bound) else math.inf, prices, weights.unbounded
 
 
+def _sum_rounded_up(parts: list[float]) -> float:
+    return sum(parts) + _ROUNDING * sum(map(abs, parts))
+
+
 def _changed_network(
-    network: Network, saturating: Array, weights: LagrangianCoefficients, spending: Array
-) -> tuple[Network, Array]:
-    """A copy with the changed values of bits and slots, and the constant that each route adds."""
+    network: Network,
+    structure: ModelStructure,
+    changes: LinearChanges,
+    weights: LagrangianCoefficients,
+    fairness: Array,
+) -> Network:
+    """A copy with the changed values of bits and slots, and without the closed routes."""
     nodes, routes = network.nodes.copy(), network.routes.copy()
-    nodes["harvester"][~saturating] = laws.LINEAR  # The model's law where the channel is zero.
+    # The model's law is the linear one where the channel is zero.
+    nodes["harvester"][np.array(structure.harvesters) == LINEAR] = laws.LINEAR
     routes["weight"], routes["stages"]["slot_price"] = weights.bits, -weights.slot
-    seconds, largest = network.budgets["seconds"][routes["budget"]], np.abs(weights.bits).max()
-    discounts = np.array(
-        [_best_discount(*pair, spending, largest) for pair in zip(routes, seconds, strict=True)]
+    routes["max_bits"] *= [key not in changes.closed_routes for key in structure.routes.route_keys]
+    if weights.fair_bits > 0:
+        # The least L/w is at most Σ v L / Σ v w for any v ≥ 0. It is 0 if a user has no route.
+        is_idle = np.bincount(routes["user"], routes["max_bits"]) == 0
+        v = 1.0 * is_idle if is_idle.any() else fairness + (not fairness.any())
+        values = weights.fair_bits * v / (v @ nodes["weight"][: network.users])
+        routes["weight"] += values[routes["user"]] * (1 + _ROUNDING)
+    return network._replace(nodes=nodes, routes=routes)
+
+
+def _values_on_heaviest_routes(network: Network, bits: Array) -> Array:
+    """For each user, the value of a bit on the route that carries most of them."""
+    heaviest = bits.reshape(network.users, -1).argmax(axis=1)
+    return network.routes["weight"].reshape(network.users, -1)[range(network.users), heaviest]
+
+
+def _best_discounts(network: Network, spending: Array, charging_time: float) -> Array:
+    """For each route, the discount that adds least to the bound."""
+    routes, values = network.routes, network.routes["weight"]
+    discounts = np.tile(np.append(_DISCOUNTS, 0.0) * np.abs(values).max(), (len(routes), 1))
+    discounts[:, -1] = np.maximum(values, 0.0)
+    profits = np.array(
+        [
+            [route_profit(route, spending, route["weight"] - each, 0.0) for each in row]
+            for route, row in zip(routes, discounts.tolist(), strict=True)
+        ]
     )
-    routes["weight"] -= discounts
-    fixed_slots = routes["fixed_slots"] * (weights.slot * routes["stages"]["share"]).sum(axis=1)
-    constants = discounts * routes["max_bits"] + seconds * fixed_slots
-    return network._replace(nodes=nodes, routes=routes), constants
-
-
-def _best_discount(route: Record, seconds: float, spending: Array, largest_weight: float) -> float:
-    def earnings(discount: float) -> float:
-        profit = route_profit(route, spending, route["weight"] - discount, 0.0)
-        found = seconds * profit + discount * route["max_bits"]
-        return math.inf if math.isnan(found) else found
-
-    discounts = [share * largest_weight for share in _DISCOUNTS] + [max(route["weight"], 0.0)]
-    return min(discounts, key=earnings)
+    seconds = network.budgets["seconds"] - 0.999 * charging_time * network.budgets["after_charging"]
+    earnings = np.where(np.isnan(profits), np.inf, profits) * seconds[routes["budget"], None]
+    costs = discounts * routes["max_bits"][:, None]
+    choices = (earnings + costs).argmin(axis=1)
+    for budget in np.flatnonzero(network.budgets["routes"] > 1):
+        # Free slots earn the most of their routes' profits, so those share a ceiling.
+        if len(rows := np.flatnonzero((routes["budget"] == budget) & ~routes["fixed_slots"])):
+            ceilings = np.unique(earnings[rows])
+            allowed = np.where(earnings[rows] <= ceilings[:, None, None], costs[rows], np.inf)
+            best = (ceilings + allowed.min(axis=2).sum(axis=1)).argmin()
+            choices[rows] = allowed[best].argmin(axis=1)
+    return discounts[range(len(routes)), choices]
 
 
 class _Supply(NamedTuple):
@@ -157,9 +215,12 @@ class _Supply(NamedTuple):
     harvester_prices: Array
     """What a harvester pays for a received joule. ν also has what the changes give for one."""
     beam_profit: float
+    while_charging: list[float]
+    """What the changes add for a second of charging, if that is not in the beams' profit."""
     constants: list[float]
     received_prices: Array
     power_price: float
+    """For a transmitter that is on for the whole block."""
 
 
 def _supply_under_fixed_beams(
@@ -168,10 +229,11 @@ def _supply_under_fixed_beams(
     nodes, duration = network.nodes, network.duration
     watts = network.power * nodes["beam_gain"]
     gains, slopes = np.array([laws.harvest(*pair) for pair in zip(nodes, watts, strict=True)]).T
-    constants = [*duration * weights.harvested * gains, *weights.received * watts]
+    profits = [*weights.harvested * gains, *weights.received * watts / duration]
     paid = (energy + weights.harvested) * slopes
     received = paid + weights.received / duration
-    return _Supply(energy, paid, 0.0, constants, received, duration * received @ nodes["beam_gain"])
+    power = duration * received @ nodes["beam_gain"]
+    return _Supply(energy, paid, 0.0, profits, [], received, power)
 
 
 def _supply_under_free_beams(
@@ -193,10 +255,10 @@ def _supply_under_free_beams(
     channels = structure.channels(batch)
     matrix = duration * (channels.T * received) @ channels.conj() + weights.q
     if not np.isfinite(matrix).all():
-        return _Supply(prices, paid, math.inf, constants, received, math.inf)
+        return _Supply(prices, paid, math.inf, [], constants, received, math.inf)
     power = max(np.linalg.eigvalsh(matrix)[-1], 0.0)
     if structure.is_rotated:  # Power outside the channels' span earns only its own weight.
         power = max(power, np.linalg.eigvalsh(weights.q)[-1])
     size = duration * np.abs(received) @ nodes["beam_gain"] + np.abs(weights.q).sum()
     profit = watts * (power + _ROUNDING * size) / duration
-    return _Supply(prices, paid, profit, constants, received, power)
+    return _Supply(prices, paid, profit, [], constants, received, power)

@@ -44,7 +44,7 @@ def prove(
         return is_short, not is_short and unbounded is not None, bound
 
     for multipliers in _candidates(model, state, linear, batch, results, maximand):
-        found = changed_bound(batch, state.structure, linear, multipliers)
+        found = changed_bound(batch, results, state.structure, linear, multipliers)
         best = min(best, found, key=lambda each: rank(*each))
         if _gap(maximand, best[0]) <= tolerance / 2 and (best[2] is None or _is_free(best[2])):
             break

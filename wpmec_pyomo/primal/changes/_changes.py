@@ -27,7 +27,10 @@ from wpmec_pyomo.results._accounts import Accounts
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._keys import MODEL_PARAMETERS
 
-_OTHER_KEYS = ("harvester", "link_gains", "energy_channel", "energy_channels", "antennas")
+_OTHER_KEYS = (
+    *("harvester", "link_gains", "energy_channel", "energy_channels", "antennas"),
+    *("charging", "mains_powered"),
+)
 _OF_Q = ("q_real", "q_imag", "v_real", "v_imag")
 _STEP = 1e-6
 _BUDGETS = ("energy_budget", "power_budget")
@@ -290,13 +293,13 @@ def bounds_of(variable: Any) -> tuple[float, float]:
 def _true_values(
     structure: ModelStructure, batch: Batch, results: Results
 ) -> dict[str, tuple[Any, Any]]:
-    """By component, its values and their ceilings: numbers, or tables that are indexed like it."""
-    network, factor, bits, slots = (
-        batch.network,
-        results.factor[0],
-        results.bits[0],
-        results.slots[0],
-    )
+    """By component, its values and their ceilings: numbers, or tables that are indexed like it.
+
+    Radio powers are means over the block, as the model's are.
+    """
+    network, bits, slots = batch.network, results.bits[0], results.slots[0]
+    share = results.charging_time[0] / network.duration
+    factor = math.sqrt(share) * results.factor[0]
     nodes, workers, duration = network.nodes, network.routes["worker"], network.duration
     by_route, by_stage = structure.routes.by_route, structure.routes.by_stage
     accounts = Accounts(network, bits, slots)
@@ -304,16 +307,19 @@ def _true_values(
     radiated = accounts.joules - seconds * stages["circuit_power"]
     frequencies = batch.numbers["cycles_per_bit"][0, workers] * rates[:, COMPUTE]
     max_energy, max_harvested = nodes["max_energy"], nodes["max_energy"] - nodes["stored"]
+    max_user_bits = np.bincount(network.routes["user"], network.routes["max_bits"])
     tables: dict[str, tuple[Any, Any]] = {
+        "charging_time": (results.charging_time[0], duration),
+        "fair_bits": (results.objective[0], min(max_user_bits / nodes["weight"][: network.users])),
         "bits": (by_route(bits), by_route(network.routes["max_bits"])),
         "slot": (by_stage(slots), duration),
         "spent": (results.spent_energy[0], max_energy),
         "harvested": (results.harvested_energy[0], max_harvested),
-        "received": (results.received_power[0], network.power * nodes["beam_gain"]),
+        "received": (share * results.received_power[0], network.power * nodes["beam_gain"]),
         "airtime": (by_stage(seconds), duration),
         "harvest": (results.harvested_energy[0] / duration, max_harvested / duration),
         "cpu_energy": (by_route(accounts.joules[:, COMPUTE]), by_route(max_energy[workers])),
-        "radio_energy": (by_stage(radiated), max_energy.min()),
+        "radio_energy": (by_stage(radiated), by_stage(max_energy[stages["payer"]])),
         "frequency": (by_route(frequencies), 0.0),
         "efficiency": (by_stage(stages["nats_per_bit"] * rates), 0.0),
     }

@@ -1,6 +1,7 @@
 """A modeller's changes as linear forms in the problem's own quantities, if they are such forms."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,14 @@ from wpmec_pyomo.cones import Cone, ExpCone, PowerCone, PSDCone, SecondOrderCone
 from wpmec_pyomo.primal.changes._changes import ModelChanges, ReturnedPoint, bounds_of
 from wpmec_pyomo.primal.model._snapshot import name_of
 from wpmec_pyomo.primal.model._state import state_of
-from wpmec_pyomo.scenario._keys import LINEAR
+from wpmec_pyomo.scenario._keys import LINEAR, MAX_MIN
 from wpmec_pyomo.solvers._linear_terms import NotQuadraticError, TermReader
 
 OWN = "own"
-QUANTITIES = ("bits", "slot", "spent", "harvested", "received", "sent_power", "q_real", "q_imag")
+QUANTITIES = (
+    *("bits", "slot", "charging_time", "fair_bits", "spent", "harvested", "received"),
+    *("sent_power", "q_real", "q_imag"),
+)
 _BOX_WIDTH = 10
 _CONES = (ExpCone, PowerCone, SecondOrderCone, PSDCone)
 
@@ -70,6 +74,8 @@ class LinearChanges:
         for name in QUANTITIES:
             for index, member in state.parts[name].items() if name in state.parts else ():
                 self._note(member, LinearColumn(name, index))
+        self.fair_users = list(model.users) if state.structure.objective == MAX_MIN else []
+        """Those whose bits limit `fair_bits`."""
         self.rows: list[LinearRow] = []
         self.cones: list[AffineCone] = []
         self.columns: list[LinearColumn] = []
@@ -107,6 +113,17 @@ class LinearChanges:
         """The model's variable or expression that a column stands for."""
         quantity, key = self.columns[number]
         return key if quantity == OWN else self._parts[quantity][key]
+
+    @cached_property
+    def closed_routes(self) -> set[Any]:
+        """The keys of the loads that a row, a bound or a fixing holds at 0."""
+        return {
+            self.columns[number].key
+            for row in self.rows
+            if len(row.form.terms) == 1 and row.form.constant == 0
+            for number, weight in row.form.terms.items()
+            if self.columns[number].quantity == "bits" and (weight < 0 or row.is_equation)
+        }
 
     def _note(self, member: Any, column: LinearColumn) -> None:
         """Make it a column. A stand-in stops the reader from expanding it or taking its value."""
@@ -199,7 +216,7 @@ class LinearChanges:
             raise NotProvableError(variable, "is internal to a law, and was bounded or fixed")
         _require_continuous(variable)
         lower, upper = (variable.value,) * 2 if variable.fixed else variable.bounds
-        if column.quantity in ("bits", "slot"):
+        if column.quantity in ("bits", "slot", "charging_time"):
             is_unable = column.quantity == "bits" and column.key in self._structure.routes.unable
             if lower is None or lower < 0 or (is_unable and upper != 0):
                 raise NotProvableError(variable, "has lost a bound of the problem's own")
@@ -223,6 +240,8 @@ class LinearChanges:
                 return f"a larger spent[{k}]"
             if quantity == "harvested" and weight < 0 and self._structure.harvesters[k] != LINEAR:
                 return f"a smaller harvested[{k}]"
+            if quantity == "fair_bits" and weight < 0:
+                return "a smaller fair_bits"
         return None
 
 

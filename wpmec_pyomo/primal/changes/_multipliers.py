@@ -19,6 +19,7 @@ from wpmec_pyomo.primal.changes._changes import bounds_of
 from wpmec_pyomo.primal.changes._linear import OWN, AffineCone, LinearChanges
 from wpmec_pyomo.primal.model._cache import ReusableModel
 from wpmec_pyomo.primal.model._data import ModelStructure
+from wpmec_pyomo.primal.model._routes import objective_of
 from wpmec_pyomo.primal.model._scaling import TypicalSizes
 from wpmec_pyomo.primal.model._state import CONIC, ModelState
 from wpmec_pyomo.primal.model._values import load_answer, read_duals
@@ -35,6 +36,8 @@ class ChangeMultipliers(NamedTuple):
 
     energy: Array
     reception: Array
+    fairness: Array
+    """v, under max-min. Only its proportions count."""
     rows: Array
     cones: list[Array]
 
@@ -49,6 +52,7 @@ class ChangeMultipliers(NamedTuple):
         return cls(
             np.abs(_finite(read_duals(model, "energy_budget", model.nodes))),
             sign * _finite(read_duals(model, "reception", model.nodes)),
+            np.abs(_finite(read_duals(model, "fairness", changes.fair_users))),
             np.where(is_equation, rows, np.maximum(rows, 0.0)),
             [
                 _into_dual_cone(cone, np.resize(_finite(-sign * dual), len(cone.forms)))
@@ -112,7 +116,9 @@ class ChangeMultipliers(NamedTuple):
 
     def zeroed(self) -> "ChangeMultipliers":
         cones = [0 * dual for dual in self.cones]
-        return ChangeMultipliers(0 * self.energy, 0 * self.reception, 0 * self.rows, cones)
+        return self._replace(
+            energy=0 * self.energy, reception=0 * self.reception, rows=0 * self.rows, cones=cones
+        )
 
 
 def _finite(numbers: Array) -> Array:
@@ -150,7 +156,7 @@ class AuxiliaryProgram:
         structure = ModelStructure.of(sizes.batch, state.structure.basis)
         self.reusable, self.changes = ReusableModel(CONIC, structure, sizes.batch), changes
         m = self.reusable.model
-        m.total_bits.deactivate()
+        objective_of(m).deactivate()
         block = m.changes = Block(concrete=True)
         own = {n: key for n, (quantity, key) in enumerate(changes.columns) if quantity == OWN}
         block.own = Var(list(own), bounds=lambda _, n: own[n].bounds)

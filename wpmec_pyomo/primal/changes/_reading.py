@@ -7,6 +7,7 @@ import numpy as np
 from pyomo.core import Constraint, Objective, Var, value
 from pyomo.opt import SolutionStatus
 
+from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._laws import harvest
 from wpmec_pyomo.primal.changes._certificate import better_objective, prove
@@ -27,6 +28,7 @@ from wpmec_pyomo.primal.model._values import (
     read_allocation,
     read_duals,
     read_prices,
+    with_whole_block,
 )
 from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE, Results, Run
 from wpmec_pyomo.proof._tightening import proved
@@ -109,10 +111,13 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
         settings.method,
         _SOLVER_NAMES.get(name),
         solver_status=word,
-        solver_bits=float(raw.bits.sum()),
+        solver_bits=_objective(batch, raw.bits[0]),
         solver_violation=raw_violation(batch, raw),
     )
-    results = proved(batch, raw.with_prices(*prices), settings.tolerance, top_up=not changes.exist)
+    fitted = with_whole_block(batch, raw)
+    if changes.exist:  # Nothing may grow.
+        fitted = fitted._replace(charging_time=np.fmin(fitted.charging_time, raw.charging_time))
+    results = proved(batch, fitted.with_prices(*prices), tolerance, top_up=not changes.exist)
     results = results.with_run(run)
     point = ReturnedPoint(model, changes, batch, results) if changes.exist else None
     edit = None if loaded is None else _edit_since_solve(model, loaded, changes, now)
@@ -122,6 +127,14 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
         return _changed_solution(model, changes, point, batch, results, settings, converged)
     (solution,) = solutions([scenario], results, settings)
     return solution if objection is None else overruled(solution, objection)
+
+
+def _objective(batch: Batch, bits: Array) -> float:
+    """The scenario's own, at these loads."""
+    network = batch.network
+    totals, weights = bits.reshape(batch.users, -1).sum(axis=1), network.nodes["weight"]
+    weights = weights[: batch.users]
+    return float((totals / weights).min() if network.max_min else totals @ weights)
 
 
 def _objection(model: Any, point: ReturnedPoint | None, edit: Any, tolerance: float) -> str | None:
@@ -216,10 +229,11 @@ def _changed_solution(
     if solution.status == OPTIMAL and _maximises_bits(model, changes):
         doubt = None  # No allocation computes more bits, whatever the constraints.
     elif (doubt or no_proof) and (claimed := solution.solver_bits or 0.0) > (
-        results.total_bits[0] + _TRIM_ALLOWANCE * results.upper_bound[0]
+        results.objective[0] + _TRIM_ALLOWANCE * results.upper_bound[0]
     ):
+        bits = "bits" if solution.objective == solution.total_bits else "weighted bits"
         doubt = (
-            f"The solver's {claimed:,.7g} bits break the scenario's own constraints, and were "
+            f"The solver's {claimed:,.7g} {bits} break the scenario's own constraints, and were "
             "trimmed to fit. If the model's changes loosen those, try changing the scenario "
             "instead; otherwise try tighter solver tolerances."
         )
@@ -235,7 +249,7 @@ def _changed_solution(
             "problem. For the changed model it is proved optimal: see model_certificate."
         )
         solution = amended(solution, advice=advice)
-    prices = prices or _solvers_prices(model, batch)
+    prices = prices or _solvers_prices(model, changes, batch, results)
     return amended(solution, marginal_values=prices, model_certificate=certificate)
 
 
@@ -294,15 +308,20 @@ def _doubt_without_proof(
     return None
 
 
-def _solvers_prices(model: Any, batch: Batch) -> Results:
+def _solvers_prices(model: Any, changes: ModelChanges, batch: Batch, results: Results) -> Results:
     """The prices in the solver's own duals, with NaN where there is none."""
-    energy, received, _ = read_prices(model, batch)
+    network, nodes, charging = batch.network, batch.network.nodes, results.charging_time.item()
+    energy, received, bit = read_prices(model, batch)
+    energy[nodes["mains_powered"]] = received[nodes["mains_powered"]] = 0.0
     if batch.scheme.beams:
-        nodes, duration, watts = batch.network.nodes, batch.network.duration, batch.network.power
-        received = energy * [harvest(node, watts * node["beam_gain"])[1] for node in nodes]
-        power = duration * received @ nodes["beam_gain"]
+        slopes = [harvest(node, network.power * node["beam_gain"])[1] for node in nodes]
+        received = energy * slopes
+        power = charging * received @ nodes["beam_gain"]
     else:
-        (power,) = np.abs(read_duals(model, "power_budget", [None]))
+        power = abs(read_duals(model, "power_budget", [None]).item()) * charging / network.duration
     time = np.abs(read_duals(model, "time_budget", model.nodes))
     time = np.full(len(time), np.nan) if batch.scheme.slots else time
-    return marginal_values(batch, energy, received, time, power)
+    found = marginal_values(batch, energy, received, time, power)
+    weights = nodes["weight"][: batch.users] if _maximises_bits(model, changes) else np.nan
+    found.bit_prices[0] = bit if network.max_min else weights
+    return found
