@@ -90,6 +90,13 @@ def test_the_lovasz_number_of_the_pentagon(printed):
     assert numbers(r" (\S+)\n", printed("lovasz_theta.py")) == close([5**0.5] * 2)
 
 
+def test_the_diagrams_are_drawn(printed, tmp_path):
+    printed("diagrams.py")
+    plt.close("all")
+    for name in ("system.png", "block.png"):
+        assert plt.imread(tmp_path / name).std() > 0.05
+
+
 def test_the_notebook_runs(monkeypatch):
     monkeypatch.chdir(EXAMPLES)
     names = {}

@@ -95,7 +95,8 @@ def test_the_constructor_declares_every_field():
 
 
 def test_the_manual_lists_every_key():
-    manual = (Path(__file__).parents[2] / "docs" / "files.md").read_text("utf-8")
+    docs = Path(__file__).parents[2] / "docs"
+    manual = "".join((docs / page).read_text("utf-8") for page in ("files.md", "channels.md"))
     assert [name for name in KEYS if f"`{name}`" not in manual] == []
 
 
