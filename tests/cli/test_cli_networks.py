@@ -262,6 +262,7 @@ def test_routes_come_from_any_file_and_stay_with_the_result(wpmec, network, opti
         ("0 2 1\n" * 3, "--routes m.csv", "holds 2, but may hold only 1 for an open route"),
         ("0 3 1", "--modes m.csv", "holds 3, but may hold only 0 for a user's own CPU"),
         ("0 0.5 1", "--modes m.csv", "holds 0.5"),
+        ("# modes\n0,1,1,\n#N/A,1,1,", "--modes m.csv", "line 3: '#N/A' is not a number"),
         ("0,,1", "--modes m.csv", "line 1: '' is not a number"),
         ("a,b,c\n0,1,1", "--modes m.csv", "line 1: 'a' is not a number"),
         ("0 1 1\n0 1", "--modes m.csv", "rows of different lengths"),

@@ -64,7 +64,8 @@ def _numbers(path: Path, variable: str, default: str) -> Array:
         table = parse_json(text if text[0] == "{" else f'{{"{default}": {text}}}')
         found = table[_chosen(list(table), variable, default)]
     else:
-        kept = (line.partition("#")[0].strip() for line in text.splitlines())
+        # A comment has a space after its mark, unlike a spreadsheet's #N/A.
+        kept = (re.sub(r"#\s.*", "", line).strip().rstrip(",;") for line in text.splitlines())
         lines = [re.split(r"\s*[,;]\s*|\s+", line) for line in kept]
         found = [[_cell(word, n) for word in row] for n, row in enumerate(lines, 1) if any(row)]
     try:
