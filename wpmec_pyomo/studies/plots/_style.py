@@ -55,7 +55,8 @@ def looks_of(names: Collection[str]) -> dict[str, Look]:
         free = free or list(_FURTHER_MARKERS)
         chosen = next(m for m in (2 * _FURTHER_MARKERS)[marker % 5 :] if m in free)
         free.remove(chosen)
-        looks[name] = Look(colour, chosen, dash)
+        # Never the joint design's solid line, which in grey would look the same.
+        looks[name] = Look(colour, chosen, 1 + dash % (len(_DASHES) - 1))
     return looks
 
 
