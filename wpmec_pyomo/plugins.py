@@ -1,6 +1,6 @@
 """Importing this module registers the package's solvers and transformations with Pyomo.
 
-Solvers: `scs`, `clarabel`, `wpmec.ipopt`. There is a transformation for each benchmark, as in
+Solvers: `scs`, `clarabel`, `wpmec.ipopt`. There is a transformation for each baseline, as in
 `wpmec.equal_time` and `wpmec.user_beam`.
 """
 

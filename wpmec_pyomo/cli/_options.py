@@ -16,7 +16,7 @@ from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.scenario._scenario import Scenario
 
 EXIT = "Exit status: 0 done; 1 not certified, or methods disagree; 2 bad input."
-SCHEME_HELP = f"{', '.join(SCHEME_NAMES)}, or benchmarks joined by +"
+SCHEME_HELP = f"{', '.join(SCHEME_NAMES)}, or baselines joined by +"
 
 
 def scheme_name(text: str) -> str:

@@ -62,7 +62,7 @@ def solve(
     solver : str, optional
         "scs" or "clarabel" for "conic" and "split"; "ipopt" or any Pyomo NLP solver for "nlp".
     scheme : str, default "joint"
-        The joint design, or a benchmark such as "equal-time" or "isotropic+offload-only". With
+        The joint design, or a baseline such as "equal-time" or "isotropic+offload-only". With
         "binary", each user puts its bits on one route. With "paired", each helper serves one user.
     tolerance : float, default 1e-6
         The relative gap to prove.

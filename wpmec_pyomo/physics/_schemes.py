@@ -94,5 +94,5 @@ def relaxation(scheme: Scheme) -> Scheme:
 def _unknown(name: object) -> ScenarioError:
     return ScenarioError(
         f"unknown scheme {shown(name)}; choose from {', '.join(SCHEME_NAMES)}, "
-        "or join benchmarks with +"
+        "or join baselines with +"
     )

@@ -82,7 +82,7 @@ class Solution:
 
     @property
     def scheme(self) -> str:
-        """The joint design, or the benchmark that restricts it."""
+        """The joint design, or the baseline that restricts it."""
         return self._scheme
 
     @property
@@ -171,7 +171,7 @@ class Solution:
 
     @property
     def slots(self) -> Array:
-        """K rows of offload, compute and reply seconds."""
+        """The seconds of each helper's offload, compute and reply slot, as K × 3 or U × K × 3."""
         return self.allocation.slots
 
     @property
@@ -201,7 +201,7 @@ class Solution:
 
     @property
     def airtimes(self) -> Array:
-        """K rows of the seconds that the offload and the reply are on the air."""
+        """The seconds that each offload and each reply is on the air, as K × 2 or U × K × 2."""
         return self._of_helpers(self._accounts().active_seconds[:, _RADIOS])
 
     @property
@@ -249,7 +249,7 @@ class Solution:
 
     @property
     def energy_prices(self) -> Array:
-        """λ: what one more joule at each node would add to the objective."""
+        """λ, the Lagrange multipliers: what one more joule at a node adds to the objective."""
         return frozen(self._prices().energy_prices[self._row])
 
     @property
@@ -284,7 +284,7 @@ class Solution:
 
     @property
     def solver_status(self) -> str:
-        """The solver's own word, which has no say in `status`."""
+        """The status that the solver itself reported. `status` does not depend on it."""
         return self._run.solver_status
 
     @property
@@ -320,7 +320,7 @@ class Solution:
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """The objective's bounds as the method went. Dual methods have only an upper one."""
+        """The bounds on the objective at each iteration. Dual methods have only an upper one."""
         keys = ("iteration", "lower_bound", "upper_bound")
         return [dict(zip(keys, row, strict=True)) for row in self._run.history]
 

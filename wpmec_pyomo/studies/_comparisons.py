@@ -158,7 +158,7 @@ def compare(
     scenarios : Scenario or iterable of Scenario
         One problem, or several, such as those of `draw_scenarios`.
     scheme : str, default "joint"
-        The joint design, or a benchmark such as ``"local-only"``.
+        The joint design, or a baseline such as ``"local-only"``.
     tolerance : float, default 1e-6
         The relative gap to prove.
     time_limit : float, optional

@@ -41,7 +41,7 @@ def build_model(scenario: Scenario, formulation: str = "conic", *, basis: str = 
     formulation : {"conic", "nlp"}
         A cone program for the solvers `clarabel` and `scs`, or a smooth program for `wpmec.ipopt`.
     basis : {"span", "full"}
-        With "span", Q has at most K+1 rows, in a basis for the span of the channels. With "full"
+        With "span", Q has at most U+K rows, in a basis for the span of the channels. With "full"
         it has a row for each antenna, which constraints on its entries or on `antenna_power` need.
 
     Returns
@@ -49,6 +49,7 @@ def build_model(scenario: Scenario, formulation: str = "conic", *, basis: str = 
     pyomo.environ.ConcreteModel
         It has the variables `bits[0..K]` and `slot[1..K, 1..3]`, the objective `total_bits`, the
         suffix `dual`, and a mutable parameter for each of the scenario's numbers but the channels.
+        With `users` they are `bits[u, n]`, `slot[u, k, i]` and the objective `objective`.
         Change it as you like, solve it, and give it to `read_solution`.
 
     Raises
