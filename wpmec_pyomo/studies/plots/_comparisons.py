@@ -77,12 +77,13 @@ def plot_convergence(convergence: pd.DataFrame, ax: Axes | None = None) -> Axes:
     variant = next_variant(axes)
     for index, (name, own) in enumerate(gaps.groupby(_labels(convergence), sort=False)):
         style = line_style(index, variant) | {"markevery": 0.1 if len(own) > 30 else None}
-        steps = (convergence["iteration"][own.index] + (name == "dual")).clip(lower=1)
+        steps = convergence["iteration"][own.index]
+        steps = (steps + (name == "dual" and steps.min() == 0)).clip(lower=1)
         if len(own) == 1:
             name, style["linestyle"] = f"{name} (final gap only)", "none"
         axes.plot(steps, own, label=unused_label(axes, name), **style)
     if len(gaps):
-        axes.set(xscale="log", yscale="log")
+        axes.set(xscale="log" if axes.dataLim.xmax > 20 else "linear", yscale="log")
     axes.set(xlabel="Iterations", ylabel="Relative gap")
     add_legend(axes)
     return axes
