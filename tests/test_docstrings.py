@@ -9,7 +9,8 @@ import surface
 
 SECTION = re.compile(r"(?m)^(\w[\w ]*)\n-{3,}\n")
 SECTIONS = {"Parameters", "Attributes", "Returns", "Raises", "Warns", "See Also", "Notes"}
-LONGEST_SIGNATURE = 600
+# Characters of type hints in one signature, past which help() is hard to read.
+MOST_TYPE_HINTS = 300
 
 
 def public(path):
@@ -45,7 +46,7 @@ def test_a_public_function_or_class_is_documented(path):
     described = set(re.findall(r"\w+", " ".join(entries)))
     assert {name for name, *_ in NAMES[path]} - {"self"} <= described
     signature = inspect.signature(thing)
-    assert len(str(signature)) <= LONGEST_SIGNATURE
+    assert sum(len(str(p.annotation)) for p in signature.parameters.values()) <= MOST_TYPE_HINTS
     if not inspect.isclass(thing):
         assert ("Returns" in found) == (signature.return_annotation not in (None, "None"))
 

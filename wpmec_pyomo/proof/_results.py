@@ -17,7 +17,7 @@ History = tuple[tuple[int, float | None, float], ...]
 
 @dataclass(slots=True, eq=False)
 class Run:
-    """What a method reports of its own work. The certificate uses none of it. Rows may share one."""
+    """What a method reports of its own work. Rows may share one. The certificate ignores it."""
 
     method: str
     solver: str | None = None
