@@ -50,13 +50,13 @@ SHARED = {
 
 
 def main(draws: int = 1000) -> None:
-    figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
+    figure, axes = plt.subplots(figsize=(4.6, 3.4), layout="constrained")
     for name, case in CASES.items():
         study = wp.sweep(SHARED | case, draws=draws, workers=1, cross_checks=1)
         plots.plot_sweep(study.summary, axes, labels={"joint": name})
         means = "".join(f"{bits:9.0f}" for bits in study.summary["mean_bits"])
         print(f"{name:26}{means}  {'proved' if study.ok else 'NOT PROVED'}")
-    figure.savefig("real-devices.png", dpi=150)
+    figure.savefig("real-devices.png", dpi=200)
 
 
 if __name__ == "__main__":

@@ -19,10 +19,10 @@ _SCHEME_COLOURS = {
     "joint": BLUE,
     "equal-time": VERMILION,
     "local-only": GREEN,
-    "isotropic": ORANGE,
-    "offload-only": PURPLE,
-    "user-beam": SKY,
     "binary": BLACK,
+    "offload-only": PURPLE,
+    "isotropic": ORANGE,
+    "user-beam": SKY,
     "paired": "#882255",
 }
 _MARKERS = "os^DvPX<>"
