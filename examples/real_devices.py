@@ -50,7 +50,7 @@ SHARED = {
 
 
 def main(draws: int = 1000) -> None:
-    figure, axes = plt.subplots(figsize=(4.6, 3.4), layout="constrained")
+    figure, axes = plt.subplots(figsize=(4.6, 4), layout="constrained")
     for name, case in CASES.items():
         study = wp.sweep(SHARED | case, draws=draws, workers=1, cross_checks=1)
         plots.plot_sweep(study.summary, axes, labels={"joint": name})

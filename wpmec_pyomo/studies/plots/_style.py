@@ -26,7 +26,7 @@ _SCHEME_COLOURS = {
     "paired": "#882255",
 }
 _MARKERS = "os^DvPX<>"
-_FURTHER_MARKERS = "*p>dh"
+_FURTHER_MARKERS = "*>dx+"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 2)))
 _MAX_ENTRIES_INSIDE = 3
 logger = logging.getLogger("wpmec_pyomo")
@@ -112,7 +112,7 @@ def unused_label(axes: Any, label: str) -> str:
 
 
 def add_legend(axes: Any, title: str = "", entries: Sequence[Any] = ()) -> None:
-    """Add a legend of the lines, or of `entries`. A long one goes below the axes, in columns."""
+    """Add a legend of the lines, or of `entries`. A large one goes below the axes, in columns."""
     from matplotlib import rcParams
     from matplotlib.transforms import offset_copy
 
@@ -125,20 +125,19 @@ def add_legend(axes: Any, title: str = "", entries: Sequence[Any] = ()) -> None:
         "title_fontsize": "small",
         "framealpha": 1,
     }
-    placements: list[dict[str, Any]] = [{}]
-    if len(handles) > _MAX_ENTRIES_INSIDE:
-        drop = -3.2 * rcParams["font.size"]
-        below = offset_copy(axes.transAxes, axes.figure.figure, y=drop, units="points")
-        anchor = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-        rows = (-(-len(handles) // most) for most in ((2, 1) if entries else (4, 3, 2, 1)))
-        placements = [anchor | {"frameon": False, "ncols": -(-len(handles) // n)} for n in rows]
+    drop = -3.2 * rcParams["font.size"]
+    below = offset_copy(axes.transAxes, axes.figure.figure, y=drop, units="points")
+    anchor = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    rows = (-(-len(handles) // most) for most in ((2, 1) if entries else (4, 3, 2, 1)))
+    placements: list[dict[str, Any]] = [{}] * (len(handles) <= _MAX_ENTRIES_INSIDE)
+    placements += [anchor | {"frameon": False, "ncols": -(-len(handles) // n)} for n in rows]
     for place in placements:
         legend = axes.legend(
             handles, texts, title=title or None, columnspacing=1, handlelength=3, **style, **place
         )
         for text in (*legend.get_texts(), legend.get_title()):
             text.set_parse_math(False)
-        if not place or legend.get_window_extent().width <= 1.12 * axes.bbox.width:
+        if legend.get_window_extent().width <= (1.12 if place else 0.58) * axes.bbox.width:
             break
 
 

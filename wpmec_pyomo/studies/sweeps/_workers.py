@@ -71,6 +71,7 @@ def local_workers(workers: int) -> Iterator[Workers]:
     warnings.filterwarnings("ignore", "Failed to kill subprocesses", module="loky")
     try:
         yield lambda work: _as_completed(work, submit, first_done, lambda: 2 * workers)
+        pool.shutdown()  # Killed workers would leak Pyomo's semaphores, with a warning.
     except concurrent.futures.BrokenExecutor:
         raise ChildProcessError(f"a worker died, perhaps out of memory. {_RESUME}") from None
     finally:
