@@ -5,16 +5,13 @@ from collections.abc import Sequence
 
 from wpmec_pyomo.backends._program import Block, Kind, View, lower_triangle
 
-# Solvers equilibrate over this range by themselves, and there a guess could only do harm.
-ORDINARY = (1e-3, 1e3)
 
-
-def view_of(block: Block, sizes: Sequence[float]) -> View:
+def view_of(block: Block, sizes: Sequence[float], scales: bool = True) -> View:
     """The typical point is the modeller's, or else follows from the sizes of the variables.
 
     A scaling factor multiplies the result. Given alone, it is all that is applied.
     """
-    factor = block.factor
+    factor = block.factor or (None if scales else 1.0)
     if block.kind <= Kind.NONNEGATIVE:
         # A far bound, as in x ≤ 1e15, would be the largest number that the solver sees.
         (row,) = block.rows
@@ -22,27 +19,9 @@ def view_of(block: Block, sizes: Sequence[float]) -> View:
         return View([factor or 1 / (max(row.size(sizes), room) or 1.0)])
     typical = block.typical
     if typical is None and factor is None:
-        typical = row_sizes(block, sizes)
-        if not block.rotated and _is_ordinary(block, typical, sizes):
-            typical = None
+        typical = [max(row.size(sizes), abs(row.constant)) for row in block.rows]
     view = _MAPS[block.kind](block, typical or [1.0] * len(block.rows))
     return view if factor is None else view._replace(factors=[factor * f for f in view.factors])
-
-
-def row_sizes(block: Block, sizes: Sequence[float]) -> list[float]:
-    return [max(row.size(sizes), abs(row.constant)) for row in block.rows]
-
-
-def _is_ordinary(block: Block, typical: Sequence[float], sizes: Sequence[float]) -> bool:
-    if any(sizes[column] != 1 for row in block.rows for column in row.terms):
-        return False
-    deciding: Sequence[float] = [max(typical)]
-    if block.kind == Kind.PSD:
-        places = zip(lower_triangle(block.order), typical, strict=True)
-        deciding = [size or max(typical) for (i, j), size in places if i == j]
-    elif block.kind >= Kind.EXPONENTIAL:
-        deciding = typical[:2] if block.kind == Kind.POWER else typical[1:]
-    return all(ORDINARY[0] <= size <= ORDINARY[1] for size in deciding)
 
 
 def _exponential(block: Block, typical: Sequence[float]) -> View:
@@ -63,8 +42,8 @@ def _second_order(block: Block, typical: Sequence[float]) -> View:
     """A common factor. ‖x‖² ≤ u·v is ‖(u/a − v/b)/2, x/√ab‖ ≤ (u/a + v/b)/2 for any a and b."""
     if not block.rotated:
         return View([1 / (typical[0] or max(typical) or 1.0)] * len(typical))
-    b = typical[1]
-    a = typical[0] or max(typical[2:]) ** 2 / b
+    b = typical[1] or 1.0
+    a = typical[0] or max(typical[2:]) ** 2 / b or 1.0
     factors = [0.5, 0.5] + [1 / math.sqrt(a * b)] * (len(typical) - 2)
     return View(factors, ((1 / a, 1 / b), (1 / a, -1 / b)))
 

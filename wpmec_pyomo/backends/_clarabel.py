@@ -88,7 +88,8 @@ def _no_quadratic_cost(size: int) -> csc_matrix:
 
 
 def _settings(controls: Controls) -> Any:
-    options = {**_DEFAULTS, "verbose": controls.verbose, **controls.options}
+    closer = tolerances(1e-10) if controls.is_retry else {}
+    options = {**_DEFAULTS, **closer, "verbose": controls.verbose, **controls.options}
     if controls.time_limit is not None:
         options["time_limit"] = float(controls.time_limit)
     if controls.max_iterations is not None:

@@ -1,121 +1,125 @@
-"""Solve a scaled problem, and solve it again if the answer shows that the sizes were wrong."""
+"""Solve, verify the verdict, and if it fails solve again with a better scaling."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from wpmec_pyomo.backends._balance import ORDINARY
-from wpmec_pyomo.backends._program import Array, ConeResult, Controls, Outcome
+from wpmec_pyomo.backends._program import ConeResult, Controls, Outcome
+from wpmec_pyomo.backends._scaling import Scaling
+from wpmec_pyomo.backends._verification import (
+    Finding,
+    Program,
+    Tolerances,
+    verify_infeasibility,
+    verify_optimum,
+    verify_ray,
+)
 
-# A solver's tolerances are absolute below 1, so an objective this small has lost two digits.
-_SMALL = 1e-2
-# Below this it cannot be told from 0.
-_NOISE = 1e-7
-_AGREED = 1e-6
-# A variable this many times its size loosens the tolerances of all the others.
-_LARGE = 1e4
-_MOST_ZOOMS = 3
-_BREACHED, _SHRINK = 1e-7, 1e-2
-_MAY_BE_OUR_FAULT = (Outcome.ITERATION_LIMIT, Outcome.STALLED, Outcome.ERROR)
-
-
-class Zoom(NamedTuple):
-    """Scale for this point, ignoring stated factors. No size falls below `shrink` × its last."""
-
-    x: Array
-    shrink: float
-    former_sizes: Sequence[float]
+_PASSES_FOR_EACH_START = 4
+_VERDICTS = (Outcome.OPTIMAL, Outcome.INFEASIBLE, Outcome.UNBOUNDED)
+_AFTER_A_RAY = {Outcome.OPTIMAL: Outcome.UNBOUNDED, Outcome.INFEASIBLE: Outcome.INFEASIBLE}
 
 
-class Pass(NamedTuple):
-    result: ConeResult
-    """In the modeller's units."""
-    cost: float
-    """The objective, signed so that less is better."""
-    magnitude: float
-    """The largest term of the objective at the answer."""
-    factor: float
-    """What the solver's objective was multiplied by."""
-    breach: float = 0.0
-    """The worst violation of a row, relative to its terms at the answer."""
-    has_cones: bool = False
-    """`breach` says nothing of them."""
+def solve_program(program: Program, controls: Controls) -> ConeResult:
+    """One pass, for a caller that judges the answer itself; or else a verified verdict.
 
-    @property
-    def share(self) -> float:
-        """The size of the objective as the solver saw it."""
-        return self.magnitude * self.factor
-
-    @property
-    def is_optimal(self) -> bool:
-        return self.result.outcome == Outcome.OPTIMAL
-
-    def is_no_worse_than(self, other: "Pass", factor: float) -> bool:
-        return (self.cost - other.cost) * factor < _AGREED
-
-
-Attempt = Callable[[Sequence[float], Zoom | None, Controls], Pass]
-
-
-def solve_in_passes(
-    attempts: Sequence[Attempt],
-    sizes: Sequence[float],
-    stated: Sequence[float | None],
-    controls: Controls,
-    has_small_data: Callable[[], bool],
-) -> ConeResult:
-    """A later pass counts only if it is optimal, and agrees with what the earlier one showed.
-
-    If the objective has a stated factor, the first of `attempts` uses it and the second does not.
+    If no pass gives one, the outcome is a limit, an error or STALLED, and the result has a suspect.
     """
-    attempt = attempts[0]
-    best = latest = attempt(sizes, None, controls)
-    if not controls.checks_sizes:
-        return best.result
-    steps, seconds = best.result.iterations, best.result.seconds
-    plain = [size or 1.0 for size in stated]
+    with np.errstate(all="ignore"):  # A failed solve can end on any numbers.
+        if controls.verifies:
+            return _Passes(program, controls).run()
+        return program.solve_once(next(program.scalings()), controls)[0]
 
-    def again(sizes: Sequence[float], zoom: Zoom | None, allowed: Controls) -> Pass | None:
-        nonlocal steps, seconds, latest
-        if (left := allowed.after(steps, seconds)) is None:
-            return None
-        found = latest = attempt(sizes, zoom, left)
-        steps, seconds = steps + found.result.iterations, seconds + found.result.seconds
-        return found if found.is_optimal else None
 
-    # A factor outlives the expression that it was stated for.
-    attempt, is_ray = attempts[-1], best.result.outcome == Outcome.UNBOUNDED
-    is_unfit = best.result.outcome != Outcome.INFEASIBLE and not _SMALL <= best.share <= _LARGE
-    if len(attempts) > 1 and (is_ray or is_unfit):
-        found = again(sizes, None, controls)
-        if found and (not best.is_optimal or found.is_no_worse_than(best, best.factor)):
-            best = found
-    if list(sizes) != plain and best.result.outcome in _MAY_BE_OUR_FAULT:
-        found, guessed = again(plain, None, controls), np.not_equal(sizes, plain)
-        # Among tiny values, a solver that works at size 1 would call anything optimal.
-        largest = abs(found.result.x[: len(plain)][guessed]).max() if found else 0.0
-        if found and largest > ORDINARY[0] and found.share >= _SMALL:
-            best, sizes = found, plain
-    may_be_zero = set(sizes) <= {1.0}
-    for _ in range(_MOST_ZOOMS if best.is_optimal or best.result.outcome == Outcome.STALLED else 0):
-        x, share = best.result.x[: len(sizes)], best.share
-        is_doubtful = best.breach > _BREACHED or not best.is_optimal
-        is_outgrown = (abs(x) > _LARGE * np.array(sizes)).any()
-        is_lost = share < _SMALL and not (share < _NOISE and may_be_zero and not has_small_data())
-        if not (is_outgrown or is_lost or is_doubtful) or not np.isfinite(x).all():
-            break
-        shrink = max(share, _NOISE) if is_lost else _SHRINK if is_doubtful else 1.0
-        zoom, may_be_zero = Zoom(x, shrink, sizes), True
-        sizes = np.maximum(abs(x), shrink * np.array(sizes)).tolist()
-        if (found := again(sizes, zoom, replace(controls, patience=5000 + 4 * steps))) is None:
-            # An answer that has run away may have been on its way to infinity.
-            best = latest if is_outgrown and latest.result.outcome == Outcome.UNBOUNDED else best
-            break
-        is_mended = is_doubtful and (found.breach < best.breach or not best.is_optimal)
-        is_mended |= is_outgrown and best.has_cones
-        if not (is_mended or found.is_no_worse_than(best, best.factor)):
-            break
-        best = found
-    return best.result._replace(iterations=steps, seconds=seconds)
+class _Passes:
+    def __init__(self, program: Program, controls: Controls) -> None:
+        self.program, self.controls = program, controls
+        self.iterations, self.seconds = 0, 0.0
+        self.failures: list[tuple[ConeResult, Scaling]] = []
+        gap = max(1e-6, 10 * controls.loosest_tolerance)
+        self.strict, self.acceptable = Tolerances(gap, 1e-12), Tolerances(10 * gap, gap / 1e3)
+
+    def run(self) -> ConeResult:
+        found = self._first_verified() or self._acceptable() or self._given_up()
+        return found._replace(iterations=self.iterations, seconds=self.seconds)
+
+    def _first_verified(self) -> ConeResult | None:
+        locally_infeasible, was_feasible = None, False
+        for start in self.program.scalings():
+            scaling: Scaling | None = start
+            for _ in range(_PASSES_FOR_EACH_START):
+                left = self.controls.after(self.iterations, self.seconds)
+                if scaling is None or (left is None and self.failures):
+                    break
+                is_retry = bool(self.failures) and scaling.scales_rows
+                found, used = self.program.solve_once(
+                    scaling, replace(left or self.controls, is_retry=is_retry)
+                )
+                self.iterations += found.iterations
+                self.seconds += found.seconds
+                if self.controls.is_own_limit(found.outcome):
+                    self.failures.insert(0, (found, used))
+                    return None
+                outcome, finding = self._verified(found, used)
+                if finding.suspect is not None:
+                    was_feasible |= outcome == Outcome.OPTIMAL and finding.is_feasible
+                    self.failures.append((found._replace(suspect=finding.suspect), used))
+                    scaling = finding.remedy
+                elif outcome == Outcome.OPTIMAL:
+                    return found._replace(outcome=outcome, x=finding.x, duals=finding.multipliers)
+                elif outcome == Outcome.UNBOUNDED:
+                    return self._with_feasible_point(found)
+                elif self.program.is_convex:
+                    return found
+                else:  # Another scaling may lead to a feasible point.
+                    locally_infeasible = found
+                    self.failures.append((found, used))
+                    break
+        return None if was_feasible else locally_infeasible
+
+    def _verified(self, found: ConeResult, scaling: Scaling) -> tuple[Outcome, Finding]:
+        """The verdict that was tested. A solver that has stalled may still be at an optimum."""
+        program, x, y, tolerance = self.program, found.x, found.duals, self.strict.gap
+        optimum = partial(verify_optimum, program, x, scaling=scaling, tolerances=self.strict)
+        has_point, has_multipliers = np.isfinite(x).all(), np.isfinite(y).all()
+        if found.outcome == Outcome.INFEASIBLE and has_multipliers and has_point:
+            finding = verify_infeasibility(program, x, y, scaling, tolerance)
+            if finding.suspect is None or program.is_convex:
+                return found.outcome, finding
+            return Outcome.OPTIMAL, optimum(0 * y)
+        if found.outcome != Outcome.OPTIMAL and has_point:
+            finding = verify_ray(program, x - scaling.origin, scaling, tolerance)
+            if finding.suspect is None or found.outcome == Outcome.UNBOUNDED:
+                return Outcome.UNBOUNDED, finding
+        if has_point and has_multipliers and found.outcome != Outcome.ERROR:
+            return Outcome.OPTIMAL, optimum(y)
+        return found.outcome, Finding(x, y, ("cost", 0))
+
+    def _with_feasible_point(self, found: ConeResult) -> ConeResult:
+        """A ray shows that the objective has no bound only if it has a point to start from."""
+        if (left := self.controls.after(self.iterations, self.seconds)) is None:
+            return found._replace(outcome=Outcome.INFEASIBLE_OR_UNBOUNDED)
+        search = _Passes(self.program.without_cost(), left).run()
+        self.iterations += search.iterations
+        self.seconds += search.seconds
+        outcome = _AFTER_A_RAY.get(search.outcome, Outcome.INFEASIBLE_OR_UNBOUNDED)
+        return (search if outcome == Outcome.INFEASIBLE else found)._replace(outcome=outcome)
+
+    def _acceptable(self) -> ConeResult | None:
+        """The latest optimum that passes a wider test, where no pass could do better."""
+        for found, scaling in reversed(self.failures):
+            if found.outcome in (Outcome.OPTIMAL, Outcome.STALLED) and np.isfinite(found.x).all():
+                x, y = found.x, found.duals
+                finding = verify_optimum(self.program, x, y, scaling, self.acceptable)
+                if finding.suspect is None:
+                    x, y = finding.x, finding.multipliers
+                    return found._replace(outcome=Outcome.OPTIMAL, x=x, duals=y, suspect=None)
+        return None
+
+    def _given_up(self) -> ConeResult:
+        found, _ = self.failures[0]
+        if found.outcome not in _VERDICTS:
+            return found
+        x = found.x if found.outcome == Outcome.OPTIMAL else found.x * np.nan
+        return found._replace(outcome=Outcome.STALLED, x=x, suspect=found.suspect or ("cost", 0))

@@ -1,15 +1,15 @@
-"""A cone program in the modeller's own units, and how it is scaled and solved."""
+"""A cone program in the modeller's own units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from types import ModuleType
-from typing import NamedTuple
 
 import numpy as np
 
-from wpmec_pyomo.backends._balance import ORDINARY, row_sizes, view_of
-from wpmec_pyomo.backends._passes import Pass, Zoom, solve_in_passes
+from wpmec_pyomo.backends._balance import view_of
+from wpmec_pyomo.backends._feasibility import Constraints, Matrix
+from wpmec_pyomo.backends._passes import solve_program
 from wpmec_pyomo.backends._program import (
     Affine,
     Array,
@@ -20,126 +20,137 @@ from wpmec_pyomo.backends._program import (
     Kind,
     Outcome,
     Products,
-    combination,
 )
-from wpmec_pyomo.backends._sizes import guessed_sizes, with_certain_sizes
-
-_AFTER_A_RAY = {Outcome.OPTIMAL: Outcome.UNBOUNDED, Outcome.INFEASIBLE: Outcome.INFEASIBLE}
-# Below this share of the largest, a ray's entry or its slope in a row is noise.
-_STILL = 1e-4
+from wpmec_pyomo.backends._scaling import Scaling, equilibrated_sizes, first_scalings
+from wpmec_pyomo.backends._verification import Linearisation
 
 
-class Problem(NamedTuple):
-    cost: Affine
-    products: Products
-    sense: int
-    """1 to minimise, and −1 to maximise."""
-    cost_factor: float | None
-    blocks: Sequence[Block]
-    sizes: Sequence[float | None]
-    """The typical size of each variable, where the modeller gave one."""
-    cost_squares: Sequence[Affine] = ()
-    """The rows whose squares make up a quadratic cost; they too say how large a variable is."""
+class Problem:
+    """Minimise sense × (cost + products), with each block's rows in its cone."""
 
-    def objective(self, x: Array) -> float:
-        return sum(self._cost_terms(x.tolist()), self.cost.constant)
+    is_convex = True
+
+    def __init__(
+        self,
+        cost: Affine,
+        products: Products,
+        sense: int,
+        cost_factor: float | None,
+        blocks: Sequence[Block],
+        sizes: Sequence[float | None],
+        exact_cost: Callable[[Array], float] | None = None,
+    ) -> None:
+        """`sizes` and `cost_factor` are the modeller's, where given. `exact_cost` evaluates the
+        objective as it was written, for points at which the expanded products cancel.
+        """
+        self.cost, self.products, self.sense = cost, products, sense
+        self.has_cost = bool(cost.terms or products)
+        self._cost_factor, self._exact_cost = cost_factor, exact_cost
+        if not blocks:  # Neither solver takes a program without rows or columns.
+            blocks, sizes = [Block(Kind.ZERO, [Affine({len(sizes): 1.0})])], [*sizes, 1.0]
+        self.blocks, self._sizes = sorted(blocks, key=lambda b: b.kind), np.array(sizes, float)
+        self._linear_cost = np.zeros(len(sizes))
+        self._linear_cost[list(cost.terms)] = list(cost.terms.values())
+        first, second, weights = np.reshape(products, (-1, 3)).T
+        places = np.append(first, second).astype(int), np.append(second, first).astype(int)
+        self._hessian = Matrix(*places, np.append(weights, weights), (len(sizes), len(sizes)))
 
     def solve(self, adapter: ModuleType, controls: Controls) -> ConeResult:
         """The point and the rows' multipliers, in the modeller's units."""
-        evidence = [*self.blocks, *(Block(Kind.ZERO, [row]) for row in self.cost_squares)]
-        stated = self.sizes
-        if None in stated:
-            rows = [block.rows[0] for block in self.blocks if block.kind <= Kind.NONNEGATIVE]
-            rows += [combination((-1, b.rows[0])) for b in self.blocks if b.kind == Kind.ZERO]
-            stated = with_certain_sizes(rows, stated)
-        sizes = guessed_sizes(evidence, stated)
-        factors = dict.fromkeys([self.cost_factor, None])
-        attempts = [partial(self._attempt, adapter, factor) for factor in factors]
-        small = partial(has_small_data, evidence)
-        found = solve_in_passes(attempts, sizes, stated, controls, small)
-        if found.outcome != Outcome.UNBOUNDED:
-            return found
-        # The solver has shown a ray along which the cost falls, but no point to start it from.
-        outcome, message = Outcome.INFEASIBLE_OR_UNBOUNDED, found.message
-        if (left := controls.after(found.iterations, found.seconds)) is not None:
-            if (larger := _sizes_where_it_ends(self.blocks, found.x, sizes)) is not None:
-                again = self._replace(sizes=larger, cost_factor=None).solve(adapter, left)
-                steps, seconds = found.iterations + again.iterations, found.seconds + again.seconds
-                return again._replace(iterations=steps, seconds=seconds)
-            probe = self._replace(cost=Affine({}), products=()).solve(adapter, left)
-            outcome = _AFTER_A_RAY.get(probe.outcome, outcome)
-            message = probe.message if outcome == Outcome.INFEASIBLE else message
-        return found._replace(outcome=outcome, message=message)
+        self._adapter = adapter
+        found = solve_program(self, controls)
+        return found._replace(duals=self.sense * found.duals)
 
-    def _cost_terms(self, x: Sequence[float]) -> list[float]:
-        linear = [weight * x[column] for column, weight in self.cost.terms.items()]
-        return linear + [weight * x[i] * x[j] for i, j, weight in self.products]
+    def objective(self, x: Array) -> float:
+        with np.errstate(all="ignore"):
+            value = float(self.cost.constant + self._linear_cost @ x)
+            if not self.products:
+                return value
+            value += float(x @ self._hessian.times(x)) / 2
+            is_lost = abs(value) < 1e-6 * abs(x) @ self._hessian.terms(x) < np.inf
+        return self._exact_cost(x) if is_lost and self._exact_cost else value
 
-    def _attempt(
-        self,
-        adapter: ModuleType,
-        stated_factor: float | None,
-        sizes: Sequence[float],
-        zoom: Zoom | None,
-        controls: Controls,
-    ) -> Pass:
-        blocks = self.blocks
-        if not blocks:  # Neither solver takes a program without rows or columns.
-            blocks, sizes = [Block(Kind.ZERO, [Affine({len(sizes): 1.0})])], [*sizes, 1.0]
-        factor = stated_factor or 1 / (max(map(abs, self._cost_terms(sizes)), default=0) or 1.0)
-        views = [(b, view_of(b if zoom is None else _zoomed(b, zoom), sizes)) for b in blocks]
-        program = ConeProgram(self.cost, self.products, self.sense * factor, views, sizes)
-        found: ConeResult = adapter.solve(program, controls)
-        with np.errstate(all="ignore"):  # A failed solve can end on any numbers.
-            x, duals = found.x * program.sizes, program.multipliers(found.duals)
-        found = found._replace(x=x, duals=duals)
-        terms = self._cost_terms(point := x.tolist())
-        magnitude = max(map(abs, terms), default=1 / factor)  # With no cost, any point is as good.
-        breach = _breach(blocks, point, sizes) if controls.checks_sizes else 0.0
-        has_cones = program.blocks[-1].kind > Kind.NONNEGATIVE
-        return Pass(found, self.sense * sum(terms), magnitude, factor, breach, has_cones)
+    def scalings(self) -> Iterator[Scaling]:
+        def data() -> Array:
+            parts = self._constraints.matrix.values, self._constraints.offset
+            return np.concatenate([*parts, self._linear_cost, self._hessian.values])
 
+        has_factors = bool(self._cost_factor) or any(b.factor or b.typical for b in self.blocks)
+        origin = np.zeros(len(self._sizes))
+        return first_scalings(self._sizes, origin, has_factors, data, self._estimated_sizes)
 
-def _sizes_where_it_ends(
-    blocks: Sequence[Block], ray: Array, sizes: Sequence[float]
-) -> list[float] | None:
-    """A solver takes the way to a far bound for a ray. These sizes bring that bound near."""
-    moves = np.abs(ray[: len(sizes)]) / sizes
-    direction = np.where(moves > _STILL * moves.max(), ray[: len(sizes)], 0.0)
-    steps = []
-    for row in (block.rows[0] for block in blocks if block.kind == Kind.NONNEGATIVE):
-        terms = [weight * direction[column] for column, weight in row.terms.items()]
-        if row.constant > 0 and sum(terms) < -_STILL * max(map(abs, terms)):
-            steps.append(row.constant / -sum(terms))
-    if min(steps, default=0.0) * moves.max() > ORDINARY[1]:
-        return np.maximum(sizes, min(steps) * np.abs(direction)).tolist()
-    return None
+    def solve_once(self, scaling: Scaling, controls: Controls) -> tuple[ConeResult, Scaling]:
+        blocks, cost, origin = self.blocks, self._linear_cost, scaling.origin
+        if not scaling.uses_factors:
+            values = iter(
+                (self._constraints.matrix.times(origin) + self._constraints.offset).tolist()
+            )
+            blocks = [
+                replace(
+                    b,
+                    rows=[Affine(r.terms, next(values)) for r in b.rows],
+                    factor=None,
+                    typical=None,
+                )
+                for b in blocks
+            ]
+            cost = cost + self._hessian.times(origin)
+        factor = scaling.cost_factor or (self._cost_factor if scaling.uses_factors else None)
+        if factor is None and scaling.scales_rows:
+            terms = scaling.sizes * (abs(cost) + self._hessian.terms(scaling.sizes) / 2)
+            factor = 1 / (terms.max() or 1.0)
+        factor, sizes = factor or 1.0, scaling.sizes.tolist()
+        views = [(block, view_of(block, sizes, scaling.scales_rows)) for block in blocks]
+        program = ConeProgram(cost, self.products, self.sense * factor, views, scaling.sizes)
+        found: ConeResult = self._adapter.solve(program, controls)
+        x, duals = origin + found.x * scaling.sizes, self.sense * program.multipliers(found.duals)
+        if found.outcome == Outcome.INFEASIBLE:
+            x = np.zeros(len(x))
+        return found._replace(x=x, duals=duals), scaling._replace(cost_factor=factor)
 
+    def linearised(self, x: Array) -> Linearisation:
+        gradient = self.sense * (self._linear_cost + self._hessian.times(x))
+        return Linearisation(self._constraints, self.sense * self.objective(x), gradient)
 
-def _breach(blocks: Sequence[Block], x: Sequence[float], sizes: Sequence[float]) -> float:
-    """In a row without a constant all terms may be noise around 0, so its size counts too."""
-    worst = 0.0
-    for block in blocks:
-        if block.kind <= Kind.NONNEGATIVE and not block.factor:
-            (row,) = block.rows
-            terms = [row.constant, *(weight * x[column] for column, weight in row.terms.items())]
-            room = sum(terms) / max(abs(row.constant) or row.size(sizes) or 1.0, *map(abs, terms))
-            worst = max(worst, -room, room * (block.kind == Kind.ZERO))
-    return worst
+    def curvature(self, x: Array, multipliers: Array, cost_weight: float) -> Array:
+        return cost_weight * self._hessian.terms(x)
 
+    def straight_directions(self) -> Matrix:
+        return self._hessian
 
-def has_small_data(blocks: Sequence[Block]) -> bool:
-    rows = (row for block in blocks for row in block.rows if row.constant)
-    return any(
-        abs(row.constant) < ORDINARY[0] * max(map(abs, row.terms.values()), default=1)
-        for row in rows
-    )
+    def without_cost(self) -> "Problem":
+        problem = Problem(Affine({}), (), 1, None, self.blocks, self._sizes.tolist())
+        problem._adapter = self._adapter
+        return problem
 
+    @cached_property
+    def _constraints(self) -> Constraints:
+        rows = [row for block in self.blocks for row in block.rows]
+        matrix = Matrix(
+            np.repeat(np.arange(len(rows)), [len(row.terms) for row in rows]),
+            np.array([column for row in rows for column in row.terms], int),
+            np.array([value for row in rows for value in row.terms.values()], float),
+            (len(rows), len(self._sizes)),
+        )
+        start = 0
+        for block in self.blocks:
+            block.start, start = start, start + len(block.rows)
+        kinds = np.array([int(block.kind) for block in self.blocks for _ in block.rows])
+        return Constraints(
+            matrix,
+            np.array([row.constant for row in rows], float),
+            (kinds <= Kind.NONNEGATIVE, kinds == Kind.ZERO),
+            [block for block in self.blocks if block.kind > Kind.NONNEGATIVE],
+        )
 
-def _zoomed(block: Block, zoom: Zoom) -> Block:
-    if block.kind <= Kind.NONNEGATIVE or block.rotated:
-        return replace(block, factor=None)
-    x, former = zoom.x.tolist(), block.typical or row_sizes(block, zoom.former_sizes)
-    now = (row.constant + sum(v * x[c] for c, v in row.terms.items()) for row in block.rows)
-    typical = [max(abs(new), zoom.shrink * old) for new, old in zip(now, former, strict=True)]
-    return replace(block, factor=None, typical=typical)
+    def _estimated_sizes(self, known: Array) -> Array:
+        """The hints are the objective's terms, and the rows of its gradient."""
+        count, cost, hessian = len(known), self._linear_cost, self._hessian
+        each, last = np.arange(count), np.full(count, count)
+        hints = Matrix(
+            np.concatenate([hessian.rows, each, last]),
+            np.concatenate([hessian.columns, last, each]),
+            np.concatenate([hessian.values, cost, cost]),
+            (count + 1, count + 1),
+        )
+        return equilibrated_sizes(self._constraints, hints, known)

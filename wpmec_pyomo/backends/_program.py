@@ -94,19 +94,17 @@ class ConeProgram:
 
     def __init__(
         self,
-        cost: Affine,
+        cost: Array,
         products: Products,
         cost_factor: float,
         blocks: Sequence[tuple[Block, View]],
-        sizes: Sequence[float],
+        sizes: Array,
     ) -> None:
         """Sorts the blocks, and notes in each where its rows start."""
         self._views = sorted(blocks, key=lambda pair: pair[0].kind)
         self.blocks = [block for block, _ in self._views]
-        self.sizes, self.cost_factor = np.array(sizes, float), cost_factor
-        self.cost = np.zeros(len(sizes))
-        self.cost[list(cost.terms)] = list(cost.terms.values())
-        self.cost *= cost_factor * self.sizes
+        self.sizes, self.cost_factor = sizes, cost_factor
+        self.cost = cost * (cost_factor * sizes)
         self.curvature = _curvature(products, cost_factor, self.sizes)
         """The upper triangle of P, or None if it is 0."""
         rows: list[Affine] = []
@@ -173,6 +171,9 @@ class Outcome(Enum):
     ERROR = auto()
 
 
+_TOLERANCES = ("eps_abs", "eps_rel", "tol", "tol_feas", "tol_gap_abs", "tol_gap_rel")
+
+
 @dataclass(frozen=True)
 class Controls:
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -180,10 +181,21 @@ class Controls:
     time_limit: float | None = None
     max_iterations: int | None = None
     verbose: bool = False
-    checks_sizes: bool = False
-    """Whether to solve again when the answer shows that the problem was badly scaled."""
-    patience: int | None = None
-    """For a pass that is only worth a try: the iterations to allow, if the user set no limit."""
+    verifies: bool = False
+    """Whether to test the verdict, and to solve again with another scaling if it fails."""
+    is_retry: bool = False
+    """Such a later pass aims higher but has fewer iterations, unless the options say otherwise."""
+
+    @property
+    def loosest_tolerance(self) -> float:
+        return max((float(self.options.get(name, 0.0)) for name in _TOLERANCES), default=0.0)
+
+    def is_own_limit(self, outcome: Outcome) -> bool:
+        """Whether the solver stopped at a limit that the caller set."""
+        is_set = self.max_iterations is not None or {"max_iter", "max_iters"} & set(self.options)
+        return outcome == Outcome.TIME_LIMIT or (
+            outcome == Outcome.ITERATION_LIMIT and bool(is_set)
+        )
 
     def after(self, iterations: int, seconds: float) -> "Controls | None":
         """What is left for another solve, if anything."""
@@ -201,6 +213,8 @@ class ConeResult(NamedTuple):
     duals: Array
     iterations: int
     seconds: float
+    suspect: tuple[str, int] | None = None
+    """What failed the test of a verdict: a "row" or a "column" and its number, or the "cost"."""
 
 
 class OptionError(ValueError):

@@ -30,7 +30,7 @@ VERSION: str = scs.__version__
 _DEFAULTS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 100_000, "acceleration_lookback": 0}
 # Some problems level off just short of that. SCS then goes on from there, to these.
 _FALLBACK: dict[str, Any] = {"eps_abs": 1e-7, "eps_rel": 1e-7}
-_FIRST_LENGTH, _ROUNDS, _CHECK_LENGTH = 2500, 8, 25
+_FIRST_LENGTH, _ROUNDS, _CHECK_LENGTH, _RETRY_LENGTH = 2500, 8, 25, 15_000
 _RECENTRED: dict[str, Any] = {
     "acceleration_lookback": 10, "acceleration_type_1": 0, "eps_abs": 1e-13, "eps_rel": 1e-13,
 }  # fmt: skip
@@ -103,8 +103,8 @@ class _Runs:
     def __init__(self, program: ConeProgram, controls: Controls) -> None:
         self.program, self.options, self.matrix = program, dict(controls.options), program.matrix()
         self.settings: dict[str, Any] = {**_DEFAULTS, "verbose": controls.verbose, **self.options}
-        if controls.patience is not None and "max_iters" not in self.options:
-            self.settings["max_iters"] = min(controls.patience, self.settings["max_iters"])
+        if controls.is_retry and "max_iters" not in self.options:
+            self.settings["max_iters"] = _RETRY_LENGTH
         if controls.time_limit is not None:
             self.settings["time_limit_secs"] = float(controls.time_limit)
         if controls.max_iterations is not None:
@@ -171,5 +171,5 @@ class _Runs:
 def _may_relax(controls: Controls) -> bool:
     """Tolerances and limits that the user chose are final."""
     chosen = {*_FALLBACK, "max_iters", "time_limit_secs"} & set(controls.options)
-    limits = (controls.time_limit, controls.max_iterations, controls.patience)
-    return not chosen and limits == (None, None, None)
+    limits = (controls.time_limit, controls.max_iterations)
+    return not chosen and not controls.is_retry and limits == (None, None)

@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core import Constraint
+from pyomo.core import Constraint, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.base.suffix import active_import_suffix_generator
@@ -100,7 +100,7 @@ class PluginSolver(OptSolver):
         listed_limit = merged.pop("timelimit", None)  # The pyomo command puts it here too.
         start = time.perf_counter()
         seconds = timelimit or listed_limit or None
-        controls = Controls(merged, seconds, max_iterations, bool(tee), checks_sizes=True)
+        controls = Controls(merged, seconds, max_iterations, bool(tee), verifies=True)
         with HeldInterrupt(lets_through=True):  # Some of Pyomo discards any exception.
             answer = self.answer(model, controls)
         if report_timing:
@@ -166,6 +166,14 @@ class PluginSolver(OptSolver):
         results.solution.insert(solution)
         results._smap = symbols
         return results
+
+
+def with_advice(message: str, suspect: Any) -> str:
+    """The solver's own words, and what to do about a verdict that failed its test."""
+    if suspect is None:
+        return f"{message}, which could not be verified; give the variables a scaling_factor"
+    whom = "it" if suspect.ctype is Var else "its variables"
+    return f"{message}, which could not be verified at {suspect.name}; give {whom} a scaling_factor"
 
 
 def _fill_outer_suffixes(block: Any, answer: Answer) -> None:

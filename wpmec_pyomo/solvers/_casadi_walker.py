@@ -52,6 +52,8 @@ class CasadiWalker(StreamBasedExpressionVisitor):
         self.parts, self.interrupt, self.is_embedded = parts, interrupt, is_embedded
         self.variables: list[Any] = []
         self.symbols: list[Any] = []
+        self.fixed: dict[int, Any] = {}
+        """The fixed variables that it met, by id."""
         self.opaque: set[int] = set()
         """The ids of parts that only an executable can evaluate. Theirs is a stand-in."""
         self._known: dict[int, Any] = {}
@@ -82,8 +84,10 @@ class CasadiWalker(StreamBasedExpressionVisitor):
         if id(child) in self._known:
             return False, self._known[id(child)]
         if not child.is_potentially_variable() or (child.is_variable_type() and child.fixed):
-            if child.is_variable_type() and child.value is None:
-                raise ValueError(f"{child.name} is fixed, but has no value")
+            if child.is_variable_type():
+                if child.value is None:
+                    raise ValueError(f"{child.name} is fixed, but has no value")
+                self.fixed[id(child)] = child
             return self.beforeChild(node, ex.value(child), index)
         if child.is_expression_type():
             self.interrupt.check()

@@ -1,10 +1,12 @@
 """Turn a Pyomo model into a cone program, and the program's answer back into its terms."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import value
+from pyomo.core.expr import replace_expressions
 
 from wpmec_pyomo.backends._problem import Problem
 from wpmec_pyomo.backends._program import (
@@ -17,7 +19,7 @@ from wpmec_pyomo.backends._program import (
     lower_triangle,
 )
 from wpmec_pyomo.cones import ExpCone, HermitianCone, PowerCone, PSDCone, SecondOrderCone
-from wpmec_pyomo.solvers._fixed_parts import cone_holds, resting_value, row_holds
+from wpmec_pyomo.solvers._fixed_parts import cone_holds, outside_bounds, resting_value, row_holds
 from wpmec_pyomo.solvers._linear_terms import NotQuadraticError, TermReader
 from wpmec_pyomo.solvers._model_parts import TYPICAL_POINT, ModelParts
 
@@ -32,6 +34,19 @@ Sides = list[tuple[Block, int]]
 """The blocks of a range, with the sign of the body in each block's first row."""
 
 
+class _ConeRows(NamedTuple):
+    """A cone's block. ‖xs‖ ≤ t may have become ‖others‖² ≤ (t + xₖ)(t − xₖ), with k the pivot."""
+
+    block: Block
+    pivot: int = 0
+
+    def dual(self, multipliers: Array) -> Array:
+        dual = self.block.part(multipliers)
+        if not self.pivot:
+            return dual
+        return np.insert(np.append(dual[0] + dual[1], dual[2:]), self.pivot, dual[0] - dual[1])
+
+
 class CompiledModel:
     def __init__(self, parts: ModelParts) -> None:
         self.parts, self._reader = parts, TermReader()
@@ -40,12 +55,11 @@ class CompiledModel:
         """A component that fails whatever the variables are."""
         cost, sense, factor = Affine({}), 1, None
         products: Products = ()
-        squares: list[Affine] = []
         if (objective := parts.objective) is not None:
             cost, products = self._read(objective.expr, objective)
             sense, factor = int(objective.sense), parts.factor(objective)
             if products:
-                squares, _ = self._squares(objective, products, cost, sense)
+                self._squares(objective, objective.expr, products, cost, sense)
         self._rows = [(part, self._add_constraint(part)) for part in parts.constraints]
         self._cones = [(cone, self._add_cone(cone)) for cone in parts.cones]
         used = {column for block in self._blocks for row in block.rows for column in row.terms}
@@ -53,7 +67,22 @@ class CompiledModel:
         variables = self._reader.variables
         self._bounds = [self._add_bounds(c, v, c in used) for c, v in enumerate(variables)]
         sizes = [(own := parts.factor(variable)) and 1 / own for variable in variables]
-        self.problem = Problem(cost, products, sense, factor, self._blocks, sizes, squares)
+        self.problem = Problem(cost, products, sense, factor, self._blocks, sizes, self._cost_at)
+        if self.contradiction is None:
+            self.contradiction = outside_bounds(parts, self._reader.fixed.values())
+
+    def component(self, kind: str, number: int) -> Any:
+        """The one behind a "row" or a "column" of the program, or else the objective."""
+        if kind == "column":
+            return self._reader.variables[number]
+        owners = [*self._rows, *zip(self._reader.variables, self._bounds, strict=True)]
+        for cone, found in self._cones:
+            is_whole = isinstance(found, _ConeRows)
+            owners += [(cone, [(found.block, 1)])] if is_whole else [(cone, s) for s in found]
+        for owner, sides in owners if kind == "row" else ():
+            if any(block.start == number for block, _ in sides or ()):
+                return owner
+        return self.parts.objective
 
     def values(self, x: Array, multipliers: Array) -> list[tuple[Any, dict[str, float]]]:
         """Each variable with its value and its reduced cost, which is the dual of its bounds."""
@@ -75,8 +104,8 @@ class CompiledModel:
         listed = multipliers.tolist()
         duals: list[tuple[Any, Any]] = [(part, _dual(sides, listed)) for part, sides in self._rows]
         for cone, found in self._cones:
-            if isinstance(found, Block):
-                duals.append((cone, found.part(multipliers)))
+            if isinstance(found, _ConeRows):
+                duals.append((cone, found.dual(multipliers)))
             else:
                 each = np.array([_dual(sides, listed) for sides in found])
                 is_matrix = isinstance(cone.parent_component(), PSDCone)
@@ -102,16 +131,25 @@ class CompiledModel:
         return row
 
     def _squares(
-        self, owner: Any, products: Products, rest: Affine, sign: int
+        self, owner: Any, expression: Any, products: Products, rest: Affine, sign: int
     ) -> tuple[list[Affine], Affine]:
         from wpmec_pyomo.backends._quadratic import NotConvexError, completed_squares
 
         signed = [(first, second, sign * weight) for first, second, weight in products]
         try:
-            return completed_squares(signed, combination((sign, rest)))
+            return completed_squares(
+                signed, combination((sign, rest)), lambda at: sign * self._value(expression, at)
+            )
         except NotConvexError:
             reason = f"is not affine, and as a quadratic it is not convex; if you can, {_USE_CONES}"
             raise self.parts.refusal(owner, reason) from None
+
+    def _value(self, expression: Any, point: Mapping[int, float]) -> float:
+        numbers = {id(v): point.get(c, 0.0) for c, v in enumerate(self._reader.variables)}
+        return float(value(replace_expressions(expression, numbers)))
+
+    def _cost_at(self, x: Array) -> float:
+        return self._value(self.parts.objective.expr, dict(enumerate(x.tolist())))
 
     def _add_constraint(self, constraint: Any) -> Sides:
         lower, body, upper = self.parts.bounded(constraint)
@@ -121,7 +159,9 @@ class CompiledModel:
             for bound, sign in ((lower, 1), (upper, -1)):
                 if bound is not None:
                     shifted = Affine(row.terms, row.constant - bound)
-                    squares, rest = self._squares(constraint, products, shifted, -sign)
+                    squares, rest = self._squares(
+                        constraint, body - bound, products, shifted, -sign
+                    )
                     rows = [combination((-1, rest)), Affine({}, 1.0), *squares]
                     self._blocks.append(block := Block(Kind.SECOND_ORDER, rows, rotated=True))
                     sides.append((block, sign))
@@ -153,7 +193,7 @@ class CompiledModel:
                 sides.append((block, sign))
         return sides
 
-    def _add_cone(self, cone: Any) -> Block | list[Sides]:
+    def _add_cone(self, cone: Any) -> _ConeRows | list[Sides]:
         component, arguments = cone.parent_component(), cone.arguments
         kind = next((kind for known, kind in _KINDS if isinstance(component, known)), None)
         if kind is None:
@@ -173,8 +213,13 @@ class CompiledModel:
                     self.contradiction = cone
             return [self._add_range(row, *bounds) for row, bounds in zip(rows, ranges, strict=True)]
         typical, factor = self._typical_point(cone, kind), self.parts.factor(cone)
-        self._blocks.append(block := Block(kind, rows, alpha, typical=typical, factor=factor))
-        return block
+        is_unscaled = kind == Kind.SECOND_ORDER and typical is None and factor is None
+        if pivot := _cancelling_row(rows) if is_unscaled else 0:
+            sums = [combination((1, rows[0]), (sign, rows[pivot])) for sign in (1, -1)]
+            sums = [Affine({c: v for c, v in row.terms.items() if v}, row.constant) for row in sums]
+            rows = [*sums, *rows[1:pivot], *rows[pivot + 1 :]]
+        self._blocks.append(block := Block(kind, rows, alpha, bool(pivot), typical, factor))
+        return _ConeRows(block, pivot)
 
     def _triangle(self, cone: Any) -> list[Affine]:
         entries, order = cone.arguments, cone.order
@@ -211,6 +256,17 @@ class CompiledModel:
 
 def _dual(sides: Sides, multipliers: list[float]) -> float:
     return sum([sign * multipliers[block.start] for block, sign in sides], 0.0)
+
+
+def _cancelling_row(rows: list[Affine]) -> int:
+    """The k for which t + xₖ or t − xₖ loses a variable, or 0 if there is none.
+
+    That is how u·v ≥ w² is written as a norm, and only u and v can be scaled apart.
+    """
+    for number, row in enumerate(rows[1:] if len(rows) > 2 else (), 1):
+        if any(abs(rows[0].terms.get(c, 0.0)) == abs(v) for c, v in row.terms.items()):
+            return number
+    return 0
 
 
 def _flat_face(kind: Kind, rows: list[Affine]) -> list[tuple[float | None, float | None]] | None:

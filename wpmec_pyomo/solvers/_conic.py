@@ -6,7 +6,7 @@ from pyomo.opt import SolverFactory
 
 from wpmec_pyomo.backends._program import Controls, Outcome
 from wpmec_pyomo.backends._registry import backend
-from wpmec_pyomo.solvers._base import Answer, PluginSolver, version_numbers
+from wpmec_pyomo.solvers._base import Answer, PluginSolver, version_numbers, with_advice
 from wpmec_pyomo.solvers._cone_compiler import CompiledModel
 from wpmec_pyomo.solvers._model_parts import ModelParts
 
@@ -30,9 +30,12 @@ class ConeSolver(PluginSolver):
             return Answer(Outcome.INFEASIBLE, message, details)
         problem, objective = compiled.problem, parts.objective
         result = problem.solve(adapter, controls)
+        message = result.message
+        if result.suspect is not None:
+            message = with_advice(message, compiled.component(*result.suspect))
         return Answer(
             result.outcome,
-            result.message,
+            message,
             details,
             values=compiled.values(result.x, result.duals),
             duals=compiled.duals(result.duals),

@@ -34,6 +34,11 @@ def row_holds(
     )
 
 
+def outside_bounds(parts: ModelParts, fixed: Iterable[Any]) -> Any:
+    """The first of these variables that is fixed outside its bounds, or None."""
+    return next((v for v in fixed if not row_holds(parts, v, v.value, *parts.bounds(v))), None)
+
+
 def cone_holds(parts: ModelParts, cone: Any) -> bool:
     point = np.array(_evaluated(cone._terms, {}))
     if (excess := cone._violation_at(point)) <= 0:

@@ -60,7 +60,7 @@ def solve(model: SmoothModel, scaled: Scaled, controls: Controls) -> ConeResult:
         try:
             problem = {"x": x, "f": cost, "g": rows}
             prepare = partial(casadi.nlpsol, "model", "ipopt", problem, {**_QUIET, "ipopt": ipopt})
-            solver = model.slopes.differentiating(prepare)
+            solver = model.differentiating(prepare)
             model.interrupt.lets_through = True
             model.interrupt.check()
             found = solver.call(arguments)

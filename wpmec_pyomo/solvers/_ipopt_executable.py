@@ -84,7 +84,7 @@ def _stand_in(model: SmoothModel, scaled: Scaled) -> Any:
 
     It always minimises, since versions of Ipopt differ in their signs for a maximum.
     """
-    stand_in, objective = ConcreteModel(), model.parts.objective
+    stand_in, objective = ConcreteModel(), model.objective
     if model.constraints:
         stand_in.rows = Reference(model.constraints)
     stand_in.cost = Objective(expr=0 if objective is None else scaled.cost_factor * objective.expr)

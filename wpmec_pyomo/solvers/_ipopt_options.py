@@ -38,6 +38,8 @@ def settled(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def with_limits(controls: Controls) -> dict[str, Any]:
     options = dict(controls.options)
+    if controls.is_retry:
+        options.setdefault("max_iter", 300)
     if controls.time_limit is not None:
         # Executables before Ipopt 3.14, such as IDAES's, have no limit on wall time.
         options["max_cpu_time"] = float(controls.time_limit)

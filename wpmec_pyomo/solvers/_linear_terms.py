@@ -32,6 +32,8 @@ class TermReader:
 
     def __init__(self) -> None:
         self.variables: list[Any] = []
+        self.fixed: dict[int, Any] = {}
+        """The fixed variables that it met, by id."""
         self._columns: dict[int, int] = {}
         self._named: dict[int, Affine] = {}
 
@@ -41,7 +43,7 @@ class TermReader:
         products: Products = ()
         try:
             constant = _READERS[type(expression)](self, expression, 1.0, terms)
-        except (_Unusual, ZeroDivisionError):
+        except (_Unusual, ZeroDivisionError, RecursionError):
             terms, constant, products = self._read_by_pyomo(expression)
         if 0 in terms.values():
             terms = {column: value for column, value in terms.items() if value}
@@ -55,11 +57,17 @@ class TermReader:
         return column
 
     def _read_by_pyomo(self, expression: Any) -> tuple[Terms, float, Products]:
-        form = generate_standard_repn(expression, quadratic=True)
+        try:
+            form = generate_standard_repn(expression, quadratic=True)
+        except RecursionError:
+            form = generate_standard_repn(_Flattener().walk_expression(expression), quadratic=True)
         if form.nonlinear_expr is not None:
             raise NotQuadraticError
-        for variable in ex.identify_variables(expression, include_fixed=False):
-            self.column(variable)
+        for variable in ex.identify_variables(expression):
+            if variable.fixed:
+                self.fixed[id(variable)] = variable
+            else:
+                self.column(variable)
         linear = zip(form.linear_vars, form.linear_coefs, strict=True)
         pairs = zip(form.quadratic_vars, form.quadratic_coefs, strict=True)
         return (
@@ -78,6 +86,7 @@ class TermReader:
         if node.fixed:
             if node.value is None:
                 raise ValueError(f"{node.name} is fixed, but has no value")
+            self.fixed[id(node)] = node
             return scale * float(node.value)
         column = self.column(node)
         terms[column] = terms.get(column, 0.0) + scale
@@ -126,6 +135,24 @@ class TermReader:
         if found:
             raise _Unusual
         return constant
+
+
+class _Flattener(ex.StreamBasedExpressionVisitor):
+    """Rewrites an expression that is too deep for recursion, by expanding it level by level."""
+
+    def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Any]:
+        return type(child) not in native_numeric_types and child.is_expression_type(), child
+
+    def exitNode(self, node: Any, arguments: list[Any]) -> Any:
+        if node.is_named_expression_type():
+            return arguments[0]
+        rebuilt = node.create_node_with_local_data(tuple(arguments))
+        if not rebuilt.is_numeric_type():
+            return rebuilt
+        form = generate_standard_repn(rebuilt, quadratic=True)
+        if form.nonlinear_expr is not None:
+            raise NotQuadraticError
+        return form.to_expression(sort=False)
 
 
 def _added(row: Affine, scale: float, terms: Terms) -> float:

@@ -1,25 +1,27 @@
 """A Pyomo model as Ipopt gets it by either route: checked, scaled, and its answer scaled back."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
+from copy import copy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
-from pyomo.core.expr import replace_expressions, value
+from pyomo.core import Var
+from pyomo.core.expr import differentiate, identify_variables, replace_expressions, value
+from scipy.sparse import csr_array
 
 from wpmec_pyomo._interrupts import HeldInterrupt
-from wpmec_pyomo.backends._passes import Pass, Zoom, solve_in_passes
-from wpmec_pyomo.backends._problem import has_small_data
-from wpmec_pyomo.backends._program import Array, Block, ConeResult, Controls, Outcome
-from wpmec_pyomo.backends._sizes import guessed_sizes, with_certain_sizes
-from wpmec_pyomo.solvers._base import Answer
+from wpmec_pyomo.backends._feasibility import Constraints, Matrix
+from wpmec_pyomo.backends._passes import solve_program
+from wpmec_pyomo.backends._program import Array, ConeResult, Controls, Outcome
+from wpmec_pyomo.backends._scaling import Scaling, equilibrated_sizes, first_scalings
+from wpmec_pyomo.backends._verification import Linearisation
+from wpmec_pyomo.solvers._base import Answer, with_advice
 from wpmec_pyomo.solvers._casadi_walker import CasadiWalker
-from wpmec_pyomo.solvers._fixed_parts import resting_value, row_holds
+from wpmec_pyomo.solvers._fixed_parts import outside_bounds, resting_value, row_holds
 from wpmec_pyomo.solvers._model_parts import ModelParts
-from wpmec_pyomo.solvers._slopes import Slopes
 
 _BOUND_SUFFIXES = ("ipopt_zL", "ipopt_zU")
 
@@ -38,15 +40,31 @@ class Scaled(NamedTuple):
     multipliers: Array
 
 
+class _Rows(NamedTuple):
+    """Each row is sign × (function − end), and is ≥ 0 or else = 0."""
+
+    functions: Array
+    signs: Array
+    ends: Array
+    is_equation: Array
+
+
 Route = Callable[["SmoothModel", Scaled, Controls], ConeResult]
 
 
 class SmoothModel:
+    """Its functions are the constraints' bodies, then the variables, and last the objective.
+
+    For the test of a verdict, each finite bound of a function but the last is one row.
+    """
+
+    is_convex = False
+
     def __init__(self, parts: ModelParts, interrupt: HeldInterrupt, is_embedded: bool) -> None:
         self.parts, self.interrupt = parts, interrupt
         self.contradiction: Any = None
         walker = self._walker = CasadiWalker(parts, interrupt, is_embedded)
-        self.cost, self.sense = casadi.SX(0), 1
+        self.objective, self.cost, self.sense = parts.objective, casadi.SX(0), 1
         if (objective := parts.objective) is not None:
             self.cost = walker.translate(objective.expr, objective)
             self.sense = int(objective.sense)
@@ -75,13 +93,14 @@ class SmoothModel:
             parts.require_continuous(variable)
             if not math.isfinite(start):
                 raise parts.refusal(variable, f"starts at {start}")
-        self._stated = [(own := parts.factor(v)) and 1 / own for v in self.variables]
-        self._owners: list[Any] = [*self.constraints, objective]
-        self._factors = [1.0 if part is None else parts.factor(part) for part in self._owners]
-        for place, part in enumerate(self._owners):
-            if id(part) in walker.opaque:  # Its stand-in says nothing of its size.
-                self._factors[place] = self._factors[place] or 1.0
-        self.slopes = Slopes(self.x, functions, self.bounds, self.row_bounds, interrupt)
+        self.has_cost = not self.cost.is_constant()
+        self._stated = np.array(
+            [(own := parts.factor(v)) and 1 / own for v in self.variables], float
+        )
+        owners = [*self.constraints, objective]
+        self._factors = np.array([None if p is None else parts.factor(p) for p in owners], float)
+        if self.contradiction is None:
+            self.contradiction = outside_bounds(parts, walker.fixed.values())
 
     def answer(self, route: Route, controls: Controls, details: str) -> Answer:
         if self.contradiction is not None:
@@ -91,32 +110,97 @@ class SmoothModel:
         if equations > count:
             message = f"too few degrees of freedom: {equations} equations in {count} variables"
             return Answer(Outcome.ERROR, message, details)
+        self._route = route
         found = ConeResult(Outcome.OPTIMAL, "nothing is free", np.zeros(0), np.zeros(0), 0, 0.0)
         if count:
-            if None in self._stated and not self._walker.opaque:
-                self._stated = with_certain_sizes(self.slopes.exact_rows(), self._stated)
-            sizes = [size or 1.0 for size in self._stated]
-            if None in self._stated:
-                sizes = guessed_sizes(self._evidence, self._stated, self.slopes.curved_columns())
-            factors = dict.fromkeys([self._factors[-1], None])
-            attempts = [partial(self._attempt, route, factor) for factor in factors]
-            if id(self.parts.objective) in self._walker.opaque:
-                controls = replace(controls, checks_sizes=False)
-            found = solve_in_passes(
-                attempts, sizes, self._stated, controls, lambda: has_small_data(self._evidence)
+            found = solve_program(self, controls)
+        return self._in_model_terms(found._replace(message=self._explained(found)), details)
+
+    def scalings(self) -> Iterator[Scaling]:
+        def data() -> Array:
+            ones = np.ones(len(self.start))
+            local = self.linearised(self._inside(self.start + 0.1, ones))
+            return np.concatenate(
+                [local.constraints.matrix.values, local.gradient, self._rows.ends]
             )
-            if found.outcome == Outcome.ERROR:
-                for row in self.slopes.invalid(self.start, np.array(sizes))[:1]:
-                    where = f"{self._owners[row].name} or its gradient is not a number at the start"
-                    found = found._replace(message=f"{found.message}: {where}")
-        return self._in_model_terms(found, details)
+
+        has_factors = not np.isnan(self._factors).all()
+        return first_scalings(self._stated, self.start, has_factors, data, self._estimated_sizes)
+
+    def solve_once(self, scaling: Scaling, controls: Controls) -> tuple[ConeResult, Scaling]:
+        sizes, start, count = scaling.sizes, scaling.origin, len(self.constraints)
+        factors = self._factors * (1.0 if scaling.uses_factors else np.nan)
+        factors[-1] = scaling.cost_factor or (factors[-1] if self.has_cost else 1.0)
+        if np.isnan(factors).any():
+            derived = self._derived_factors(start, sizes) if scaling.scales_rows else 1.0
+            factors = np.where(np.isnan(factors), derived, factors)
+        cost_factor = self.sense * factors[-1]
+        units = np.concatenate([factors[:-1], 1 / sizes, 1 / sizes]) / cost_factor
+        scaled = Scaled(sizes, factors[:-1], cost_factor, start / sizes, self._given_duals / units)
+        found = self._route(self, scaled, controls)
+        self.interrupt.check()
+        of_rows, of_bounds = np.split(self.sense * found.duals * units, [count])
+        slopes, rows = np.append(of_rows, of_bounds.reshape(2, -1).sum(axis=0)), self._rows
+        multipliers = rows.signs * slopes[rows.functions]
+        multipliers = np.where(rows.is_equation, multipliers, np.maximum(multipliers, 0.0))
+        found = found._replace(x=found.x * sizes, duals=multipliers)
+        return found, scaling._replace(cost_factor=factors[-1])
+
+    def linearised(self, x: Array) -> Linearisation:
+        (values, jacobian), rows = self._evaluated(x), self._rows
+        chosen = jacobian[rows.functions].tocoo()
+        kept = chosen.data != 0
+        entries = (chosen.data * rows.signs[chosen.row])[kept]
+        matrix = Matrix(chosen.row[kept], chosen.col[kept], entries, chosen.shape)
+        constants = np.where(self._is_curved, values - jacobian @ x, self._constants)
+        offset = rows.signs * (constants[rows.functions] - rows.ends)
+        constraints = Constraints(matrix, offset, (np.ones(len(offset), bool), rows.is_equation))
+        gradient = self.sense * jacobian[[-1]].toarray().ravel()
+        return Linearisation(constraints, self.sense * values[-1], gradient)
+
+    def curvature(self, x: Array, multipliers: Array, cost_weight: float) -> Array:
+        """From the change of the Lagrangian's gradient over a few tiny relative steps."""
+        weights = np.append(-self._slopes(multipliers), self.sense * cost_weight)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, len(x)))
+        jacobian, signs[0] = self._evaluated(x)[1], 1.0
+        changes = [weights @ (self._evaluated(x + 1e-8 * x * s)[1] - jacobian) for s in signs]
+        return 1e8 * abs(_finite(np.array(changes))).max(axis=0)
+
+    def straight_directions(self) -> Matrix:
+        columns = np.flatnonzero(self._is_in_curved_term)
+        each = np.arange(len(columns))
+        return Matrix(each, columns, np.ones(len(each)), (len(each), len(self.variables)))
+
+    def without_cost(self) -> "SmoothModel":
+        other = copy(self)
+        other.objective, other.cost, other.has_cost = None, casadi.SX(0), False
+        return other
+
+    def _explained(self, found: ConeResult) -> str:
+        owners = [*self.constraints, *self.variables, self.objective]
+        if found.outcome == Outcome.ERROR:
+            sizes = np.nan_to_num(self._stated, nan=1.0)
+            values, jacobian = self._evaluated(self._inside(self.start, sizes))
+            is_valid = np.isfinite(values) & np.isfinite(abs(jacobian).sum(axis=1))
+            for number in np.flatnonzero(~is_valid)[:1]:
+                where = f"{owners[number].name} or its gradient is not a number at the start"
+                return f"{found.message}: {where}"
+        if found.suspect is None:
+            return found.message
+        kind, number = found.suspect
+        if kind == "row":
+            return with_advice(found.message, owners[self._rows.functions[number]])
+        return with_advice(
+            found.message, self.variables[number] if kind == "column" else owners[-1]
+        )
 
     def _in_model_terms(self, found: ConeResult, details: str) -> Answer:
         """Variables and rows that Ipopt never saw have multipliers of 0."""
-        duals, at_bounds = np.split(found.duals, [len(self.constraints)])
-        points = np.transpose([found.x, *at_bounds.reshape(2, -1)]).tolist()
+        duals, reduced = np.split(self._slopes(found.duals), [len(self.constraints)])
+        at_bounds = self.sense * np.array([np.maximum(reduced, 0), np.minimum(reduced, 0)])
+        points = np.transpose([found.x, *at_bounds]).tolist()
         seen = dict(zip(map(id, self.variables), points, strict=True))
-        seen |= dict(zip(map(id, self.constraints), duals.tolist(), strict=True))
+        seen |= dict(zip(map(id, self.constraints), (self.sense * duals).tolist(), strict=True))
         answer = Answer(found.outcome, found.message, details, constraints=len(self.constraints))
         answer.iterations, answer.seconds = found.iterations, found.seconds
         answer.duals = [(part, seen.get(id(part), 0.0)) for part in self.parts.constraints]
@@ -124,16 +208,13 @@ class SmoothModel:
             level, low, high = seen.get(id(variable)) or (resting_value(variable), 0.0, 0.0)
             entry = {"Value": level, "Rc": low + high, "ipopt_zL_out": low, "ipopt_zU_out": high}
             answer.values.append((variable, entry))
-        if (objective := self.parts.objective) is not None and answer.has_point:
-            answer.objective = (objective, self._objective(objective, found.x, answer))
+        if self.objective is not None and answer.has_point:
+            if id(self.objective) in self._walker.opaque:
+                reached = self._by_pyomo(self.objective.expr, found.x)[0]
+            else:
+                reached = float(casadi.Function("cost", [self.x], [self.cost])(found.x))
+            answer.objective = (self.objective, reached)
         return answer
-
-    def _objective(self, objective: Any, x: Array, answer: Answer) -> float:
-        if id(objective) not in self._walker.opaque:
-            return float(casadi.Function("cost", [self.x], [self.cost])(x))
-        point = {id(variable): entry["Value"] for variable, entry in answer.values}
-        reached = value(replace_expressions(objective.expr, point), exception=False)
-        return math.nan if reached is None else reached
 
     def _range(self, part: Any, lower: float | None, upper: float | None) -> tuple[float, float]:
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
@@ -141,31 +222,115 @@ class SmoothModel:
             self.contradiction = part
         return lower, upper
 
-    def _attempt(
-        self,
-        route: Route,
-        stated_factor: float | None,
-        listed: Sequence[float],
-        zoom: Zoom | None,
-        controls: Controls,
-    ) -> Pass:
-        sizes, start = np.array(listed), self.start if zoom is None else zoom.x
-        stated = [*self._factors[:-1], stated_factor]
-        factors = np.array([(zoom is None and factor) or math.nan for factor in stated])
-        if np.isnan(factors).any():
-            factors = np.where(np.isnan(factors), self.slopes.factors(start, sizes), factors)
-        cost_factor = self.sense * factors[-1]
-        units = np.concatenate([factors[:-1], 1 / sizes, 1 / sizes]) / cost_factor
-        scaled = Scaled(sizes, factors[:-1], cost_factor, start / sizes, self._given_duals / units)
-        found = route(self, scaled, controls)
-        self.interrupt.check()
-        found = found._replace(x=found.x * sizes, duals=found.duals * units)
-        if self.cost.is_constant() or not controls.checks_sizes:
-            return Pass(found, 0.0, 1 / factors[-1], factors[-1])
-        values, slopes = self.slopes.at(found.x)
-        magnitude = max(abs(values[-1]), (abs(slopes[[-1]]) @ abs(found.x)).item())
-        breach = 0.0 if self._walker.opaque else self.slopes.breach(found.x, factors[:-1])
-        return Pass(found, self.sense * values[-1], magnitude, factors[-1], breach)
+    def _slopes(self, multipliers: Array) -> Array:
+        """The rows' multipliers, gathered into one for each constraint and variable."""
+        count = len(self.constraints) + len(self.variables)
+        return np.bincount(self._rows.functions, self._rows.signs * multipliers, count)
+
+    def _evaluated(self, x: Array) -> tuple[Array, Any]:
+        """The functions' values, and their Jacobian as a sparse matrix."""
+        values, slopes = self._derivatives(x)
+        values, jacobian = values.full().ravel(), csr_array(slopes.sparse())
+        if self._walker.opaque:
+            for row, part in enumerate([*self.constraints, *self.variables, self.objective]):
+                if id(part) in self._walker.opaque:
+                    body = part.expr if part is self.objective else self.parts.bounded(part)[1]
+                    own = slice(*jacobian.indptr[row : row + 2])
+                    values[row], gradient = self._by_pyomo(body, x)
+                    jacobian.data[own] = gradient[jacobian.indices[own]]
+        if not self.has_cost:
+            values[-1], jacobian.data[jacobian.indptr[-2] :] = 0.0, 0.0
+        return values, jacobian
+
+    def _by_pyomo(self, expression: Any, x: Array) -> tuple[float, Array]:
+        """The value and gradient of an expression that calls an external function."""
+        point, columns = Var(range(len(x)), initialize=dict(enumerate(x.tolist()))), self.variables
+        point.construct()
+        stand_ins = {id(v): resting_value(v) for v in identify_variables(expression, False)}
+        stand_ins |= dict(zip(map(id, columns), point.values(), strict=True))
+        moved = replace_expressions(expression, stand_ins)
+        try:
+            return value(moved), np.array(differentiate(moved, wrt_list=list(point.values())))
+        except (ArithmeticError, RuntimeError, ValueError):
+            return math.nan, x * np.nan
+
+    def _estimated_sizes(self, known: Array) -> Array:
+        """From the linear rows and the start, and then for what is left from the tangents there."""
+        count = len(known)
+        each = np.arange(count)
+        starts = Matrix(
+            np.append(each, each),
+            np.append(each, np.full(count, count)),
+            np.append(np.ones(count), self.start),
+            (count, count + 1),
+        )
+        rows = self.linearised(np.zeros(count)).constraints
+        is_linear = ~self._is_curved[self._rows.functions]
+        kept = is_linear[rows.matrix.rows]
+        matrix = Matrix(*(part[kept] for part in rows.matrix[:3]), rows.matrix.shape)
+        linear = Constraints(matrix, np.where(is_linear, rows.offset, 0.0), (is_linear, is_linear))
+        sizes = equilibrated_sizes(linear, starts, known)
+        local = self.linearised(self._beside(self.start, sizes))
+        cost = Matrix(0 * each, each, local.gradient, (1, count + 1))
+        known = np.where(self._is_in_curved_term, sizes, known)
+        return equilibrated_sizes(local.constraints, starts.above(cost), known)
+
+    def _derived_factors(self, x: Array, sizes: Array) -> Array:
+        """1 over the most that a step of one size changes each constraint, and the objective."""
+        reach = np.zeros(len(self._is_curved))
+        for point in (self._inside(x, sizes), self._beside(x, sizes)):  # x may be stationary.
+            jacobian = self._evaluated(point)[1]
+            jacobian.data = abs(_finite(jacobian.data))
+            reach = np.maximum(reach, jacobian.multiply(sizes).max(axis=1).toarray().ravel())
+        # A curved row may be flat here and steep at its bound.
+        count = len(self.constraints)
+        room = _finite(abs(self.row_bounds - self._evaluated(x)[0][:count]).min(axis=0))
+        reach[:count] = np.maximum(reach[:count], room * self._is_curved[:count])
+        reach = np.append(reach[:count], reach[-1])
+        return 1 / np.where(reach < 1e-100, 1.0, reach)
+
+    def _inside(self, x: Array, sizes: Array) -> Array:
+        """Moved a little way from the bounds, as Ipopt does at its start."""
+        gap = 0.01 * np.minimum(sizes, self.bounds[1] - self.bounds[0])
+        return np.clip(x, self.bounds[0] + gap, self.bounds[1] - gap)
+
+    def _beside(self, x: Array, sizes: Array) -> Array:
+        x = self._inside(x, sizes)
+        return self._inside(x + np.where(x + sizes < self.bounds[1], 0.5, -0.5) * sizes, sizes)
+
+    def differentiating(self, work: Callable[[], Any]) -> Any:
+        """CasADi can take minutes over a large problem's derivatives, and never looks up."""
+        return self.interrupt.wait_for(work) if self.x.numel() > 100 else work()
+
+    @cached_property
+    def _rows(self) -> _Rows:
+        lower, upper = np.hstack([self.row_bounds, self.bounds])
+        below, above = np.isfinite(lower), np.isfinite(upper) & (lower != upper)
+        functions = np.append(np.flatnonzero(below), np.flatnonzero(above))
+        signs = np.append(np.ones(below.sum()), -np.ones(above.sum()))
+        ends = np.append(lower[below], upper[above])
+        return _Rows(functions, signs, ends, (lower == upper)[functions])
+
+    @cached_property
+    def _functions(self) -> Any:
+        return casadi.vertcat(self.rows, self.x, self.cost)
+
+    @cached_property
+    def _derivatives(self) -> Any:
+        jacobian = self.differentiating(lambda: casadi.jacobian(self._functions, self.x))
+        return casadi.Function("slopes", [self.x], [self._functions, jacobian])
+
+    @cached_property
+    def _constants(self) -> Array:
+        return self._derivatives(np.zeros(len(self.variables)))[0].full().ravel()
+
+    @cached_property
+    def _is_curved(self) -> Array:
+        return np.array(casadi.which_depends(self._functions, self.x, 2, True))
+
+    @cached_property
+    def _is_in_curved_term(self) -> Array:
+        return np.array(casadi.which_depends(self._functions, self.x, 2))
 
     @cached_property
     def _given_duals(self) -> Array:
@@ -175,6 +340,6 @@ class SmoothModel:
             duals += [self.parts.stated(f"{name}_in", variable) for variable in self.variables]
         return np.array([dual or 0.0 for dual in duals], float)
 
-    @cached_property
-    def _evidence(self) -> list[Block]:
-        return self.slopes.linear_rows(self.start, np.array([s or 1.0 for s in self._stated]))
+
+def _finite(numbers: Array) -> Array:
+    return np.where(np.isfinite(numbers), numbers, 0.0)
