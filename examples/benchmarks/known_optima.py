@@ -109,7 +109,10 @@ def _planted(b: Builder, rng: Any, curvature: Any = 0, shift: float = 0) -> Trut
     reduced = rng.uniform(0.5, 2, 6) * (best == 0) * (rng.random(6) < 0.8)
     slacks = rng.uniform(0.5, 2, 5) * (prices == 0) * (rng.random(5) < 0.8)
     origin = shift * rng.uniform(0.5, 1, 6)
-    xs = [b.variable(at, at + 10 ** rng.uniform(1, 9) if rng.random() < 0.3 else None) - at for at in origin.tolist()]
+    xs = [
+        b.variable(at, at + 10 ** rng.uniform(1, 9) if rng.random() < 0.3 else None) - at
+        for at in origin.tolist()
+    ]
     for number, (row, end) in enumerate(zip(a, a @ best - slacks, strict=True)):
         (b.at_most if number else b.equal)(float(end), dot(row, xs))
     costs = prices @ a + reduced
@@ -133,7 +136,11 @@ def far_linear(b: Builder, rng: Any) -> Truth:
 
 def penalty(b: Builder, rng: Any) -> Truth:
     """The cheapest plants meet a demand, and what they cannot meet costs up to 1e12."""
-    prices, demand, fine = np.sort(rng.uniform(0.01, 1, 4)), rng.uniform(0.5, 4.5), 10 ** rng.uniform(4, 12)
+    prices, demand, fine = (
+        np.sort(rng.uniform(0.01, 1, 4)),
+        rng.uniform(0.5, 4.5),
+        10 ** rng.uniform(4, 12),
+    )
     supply, unserved = b.variables(4, 0, 1), b.variable(0)
     b.at_most(demand, sum(supply) + unserved)
     b.minimise(dot(prices, supply) + fine * unserved)

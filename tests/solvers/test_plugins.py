@@ -17,7 +17,7 @@ from support import close
 import wpmec_pyomo as wp
 import wpmec_pyomo.plugins
 from wpmec_pyomo._interrupts import HeldInterrupt
-from wpmec_pyomo.backends import _scs_interrupts
+from wpmec_pyomo.backends import _scs
 from wpmec_pyomo.cones import ExpCone, PowerCone, PSDCone, SecondOrderCone
 
 CONE_SOLVERS = ["scs", "clarabel"]
@@ -325,7 +325,7 @@ def test_ctrl_c_in_a_rule_is_not_logged_as_an_error(method, paper, monkeypatch, 
 def test_an_interrupt_that_scs_dropped_is_passed_on(m):
     m.x.setlb(1)
     least("scs", m, m.x)
-    assert _scs_interrupts._scs_flag()._b_needsfree_ == 0  # It is SCS's own, and not the stand-in.
-    _scs_interrupts._scs_flag().value = signal.SIGINT
+    assert _scs._interrupt_flag()._b_needsfree_ == 0  # It is SCS's own, and not the stand-in.
+    _scs._interrupt_flag().value = signal.SIGINT
     with pytest.raises(KeyboardInterrupt):
-        _scs_interrupts.pass_on_scs_interrupt()
+        _scs._forward_interrupt()

@@ -10,14 +10,14 @@ from scipy.sparse import csc_matrix
 from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import (
     Array,
-    ConeProgram,
-    ConeResult,
     Controls,
     Kind,
     OptionError,
     Outcome,
+    ProgramResult,
     lower_triangle,
 )
+from wpmec_pyomo.backends._scaled_program import ScaledConeProgram
 
 VERSION: str = clarabel.__version__
 _DEFAULTS = {
@@ -45,7 +45,7 @@ def tolerances(accuracy: float) -> dict[str, float]:
     return dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
 
 
-def solve(program: ConeProgram, controls: Controls) -> ConeResult:
+def solve(program: ScaledConeProgram, controls: Controls) -> ProgramResult:
     positions = _row_positions(program)
     offset = np.empty_like(program.offset)
     offset[positions] = program.offset
@@ -70,7 +70,7 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
         if type(error).__name__ != "PanicException":
             raise
         x, duals = np.full(size, np.nan), np.full(len(offset), np.nan)
-        return ConeResult(Outcome.ERROR, str(error), x, duals, 0, 0.0)
+        return ProgramResult(Outcome.ERROR, str(error), x, duals, 0, 0.0)
     word = str(answer.status)
     outcome = _OUTCOMES.get(word.removeprefix("Almost"), Outcome.ERROR)
     if word.startswith("Almost"):
@@ -79,7 +79,7 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
         elif answer.solve_time >= settings.time_limit:
             outcome = Outcome.TIME_LIMIT
     x, duals = np.array(answer.x), np.array(answer.z)[positions]
-    return ConeResult(outcome, word, x, duals, answer.iterations, answer.solve_time)
+    return ProgramResult(outcome, word, x, duals, answer.iterations, answer.solve_time)
 
 
 @lru_cache(maxsize=8)
@@ -103,7 +103,7 @@ def _settings(controls: Controls) -> Any:
     return settings
 
 
-def _row_positions(program: ConeProgram) -> Array:
+def _row_positions(program: ScaledConeProgram) -> Array:
     """Clarabel packs the upper triangle by column, which is the lower one by row."""
     positions = np.arange(len(program.offset))
     for block in program.of_kind(Kind.PSD):
@@ -112,7 +112,7 @@ def _row_positions(program: ConeProgram) -> Array:
     return positions
 
 
-def _cones(program: ConeProgram) -> list[Any]:
+def _cones(program: ScaledConeProgram) -> list[Any]:
     return [
         clarabel.ZeroConeT(program.row_count(Kind.ZERO)),
         clarabel.NonnegativeConeT(program.row_count(Kind.NONNEGATIVE)),

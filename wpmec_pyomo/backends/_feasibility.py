@@ -20,7 +20,7 @@ _NOISE_LEVELS, _LONGEST_STEP = (1e-6, 0.0, 1e-3), 1e-4
 _MOST_ROUNDS = 10
 
 
-class Matrix(NamedTuple):
+class Triplets(NamedTuple):
     """A sparse matrix as triplets. SciPy's own cost more to set up than a small solve takes."""
 
     rows: Array
@@ -36,11 +36,11 @@ class Matrix(NamedTuple):
         sums = np.bincount(self.rows, abs(self.values * x[self.columns]), self.shape[0])
         return sums.astype(float)
 
-    def transposed(self) -> "Matrix":
-        return Matrix(self.columns, self.rows, self.values, (self.shape[1], self.shape[0]))
+    def transposed(self) -> "Triplets":
+        return Triplets(self.columns, self.rows, self.values, (self.shape[1], self.shape[0]))
 
-    def above(self, other: "Matrix") -> "Matrix":
-        return Matrix(
+    def above(self, other: "Triplets") -> "Triplets":
+        return Triplets(
             np.concatenate([self.rows, other.rows + self.shape[0]]),
             np.concatenate([self.columns, other.columns]),
             np.concatenate([self.values, other.values]),
@@ -58,7 +58,7 @@ class Residuals(NamedTuple):
     """The constraints at a point: their own rows, and then a cut for each violated cone."""
 
     point: Array
-    matrix: Matrix
+    matrix: Triplets
     origins: Array
     """The row that each of these comes from; for a cut, the first row of its cone."""
     values: Array
@@ -70,12 +70,12 @@ class Residuals(NamedTuple):
         return not self.is_violated.any()
 
 
-class Constraints:
+class ConicConstraints:
     """Conditions on matrix·x + offset: rows that are ≥ 0, ≤ 0 or both, and blocks in cones."""
 
     def __init__(
         self,
-        matrix: Matrix,
+        matrix: Triplets,
         offset: Array,
         signs: tuple[Array, Array],
         cones: Sequence[Block] = (),
@@ -140,7 +140,7 @@ class Constraints:
                 starts.append(cone.start)
         if not starts:
             return own
-        weights = Matrix(cuts, origins, normals, (len(starts), len(values)))
+        weights = Triplets(cuts, origins, normals, (len(starts), len(values)))
         cut = _product(weights, matrix)
         depths, cut_terms = weights.times(values), cut.terms(x) + abs(weights.times(self.offset))
         # Far from the origin, the terms are much larger than the cone's own arguments.
@@ -207,7 +207,7 @@ def _corrected(found: Residuals, sizes: Array, limits: Array, noise: float) -> A
     return np.clip(moved, *limits)
 
 
-def _product(weights: Matrix, matrix: Matrix) -> Matrix:
+def _product(weights: Triplets, matrix: Triplets) -> Triplets:
     """`weights` has one entry for each row of the matrix, in order."""
     values, width = weights.values[matrix.rows] * matrix.values, matrix.shape[1]
     kept = np.flatnonzero(values)
@@ -215,7 +215,7 @@ def _product(weights: Matrix, matrix: Matrix) -> Matrix:
     keys, places = np.unique(keys, return_inverse=True)
     sums = np.bincount(places, values[kept], len(keys))
     kept = np.flatnonzero(sums)
-    return Matrix(keys[kept] // width, keys[kept] % width, sums[kept], (weights.shape[0], width))
+    return Triplets(keys[kept] // width, keys[kept] % width, sums[kept], (weights.shape[0], width))
 
 
 # Each of these gives None for a point in the cone, or in its dual. For any other point it gives

@@ -5,50 +5,50 @@ from functools import partial
 
 import numpy as np
 
-from wpmec_pyomo.backends._program import ConeResult, Controls, Outcome
+from wpmec_pyomo.backends._program import Controls, Outcome, ProgramResult
 from wpmec_pyomo.backends._scaling import Scaling
 from wpmec_pyomo.backends._verification import (
-    Finding,
     Program,
     Tolerances,
+    Verification,
     verify_infeasibility,
     verify_optimum,
     verify_ray,
 )
 
-_PASSES_FOR_EACH_START = 4
+_ATTEMPTS_PER_SCALING = 4
 _VERDICTS = (Outcome.OPTIMAL, Outcome.INFEASIBLE, Outcome.UNBOUNDED)
 _AFTER_A_RAY = {Outcome.OPTIMAL: Outcome.UNBOUNDED, Outcome.INFEASIBLE: Outcome.INFEASIBLE}
 
 
-def solve_program(program: Program, controls: Controls) -> ConeResult:
+def solve_program(program: Program, controls: Controls) -> ProgramResult:
     """One pass, for a caller that judges the answer itself; or else a verified verdict.
 
-    If no pass gives one, the outcome is a limit, an error or STALLED, and the result has a suspect.
+    If no pass gives one, the outcome is a limit, an error or STALLED, and the result has a failed_at.
     """
     with np.errstate(all="ignore"):  # A failed solve can end on any numbers.
         if controls.verifies:
-            return _Passes(program, controls).run()
+            return _Attempts(program, controls).run()
         return program.solve_once(next(program.scalings()), controls)[0]
 
 
-class _Passes:
+class _Attempts:
     def __init__(self, program: Program, controls: Controls) -> None:
         self.program, self.controls = program, controls
         self.iterations, self.seconds = 0, 0.0
-        self.failures: list[tuple[ConeResult, Scaling]] = []
+        self.failures: list[tuple[ProgramResult, Scaling]] = []
         gap = max(1e-6, 10 * controls.loosest_tolerance)
         self.strict, self.acceptable = Tolerances(gap, 1e-12), Tolerances(10 * gap, gap / 1e3)
 
-    def run(self) -> ConeResult:
+    def run(self) -> ProgramResult:
         found = self._first_verified() or self._acceptable() or self._given_up()
         return found._replace(iterations=self.iterations, seconds=self.seconds)
 
-    def _first_verified(self) -> ConeResult | None:
+    def _first_verified(self) -> ProgramResult | None:
         locally_infeasible, was_feasible = None, False
         for start in self.program.scalings():
             scaling: Scaling | None = start
-            for _ in range(_PASSES_FOR_EACH_START):
+            for _ in range(_ATTEMPTS_PER_SCALING):
                 left = self.controls.after(self.iterations, self.seconds)
                 if scaling is None or (left is None and self.failures):
                     break
@@ -62,10 +62,10 @@ class _Passes:
                     self.failures.insert(0, (found, used))
                     return None
                 outcome, finding = self._verified(found, used)
-                if finding.suspect is not None:
+                if finding.failed_at is not None:
                     was_feasible |= outcome == Outcome.OPTIMAL and finding.is_feasible
-                    self.failures.append((found._replace(suspect=finding.suspect), used))
-                    scaling = finding.remedy
+                    self.failures.append((found._replace(failed_at=finding.failed_at), used))
+                    scaling = finding.rescaling
                 elif outcome == Outcome.OPTIMAL:
                     return found._replace(outcome=outcome, x=finding.x, duals=finding.multipliers)
                 elif outcome == Outcome.UNBOUNDED:
@@ -78,48 +78,50 @@ class _Passes:
                     break
         return None if was_feasible else locally_infeasible
 
-    def _verified(self, found: ConeResult, scaling: Scaling) -> tuple[Outcome, Finding]:
+    def _verified(self, found: ProgramResult, scaling: Scaling) -> tuple[Outcome, Verification]:
         """The verdict that was tested. A solver that has stalled may still be at an optimum."""
         program, x, y, tolerance = self.program, found.x, found.duals, self.strict.gap
         optimum = partial(verify_optimum, program, x, scaling=scaling, tolerances=self.strict)
         has_point, has_multipliers = np.isfinite(x).all(), np.isfinite(y).all()
         if found.outcome == Outcome.INFEASIBLE and has_multipliers and has_point:
             finding = verify_infeasibility(program, x, y, scaling, tolerance)
-            if finding.suspect is None or program.is_convex:
+            if finding.failed_at is None or program.is_convex:
                 return found.outcome, finding
             return Outcome.OPTIMAL, optimum(0 * y)
         if found.outcome != Outcome.OPTIMAL and has_point:
             finding = verify_ray(program, x - scaling.origin, scaling, tolerance)
-            if finding.suspect is None or found.outcome == Outcome.UNBOUNDED:
+            if finding.failed_at is None or found.outcome == Outcome.UNBOUNDED:
                 return Outcome.UNBOUNDED, finding
         if has_point and has_multipliers and found.outcome != Outcome.ERROR:
             return Outcome.OPTIMAL, optimum(y)
-        return found.outcome, Finding(x, y, ("cost", 0))
+        return found.outcome, Verification(x, y, ("cost", 0))
 
-    def _with_feasible_point(self, found: ConeResult) -> ConeResult:
+    def _with_feasible_point(self, found: ProgramResult) -> ProgramResult:
         """A ray shows that the objective has no bound only if it has a point to start from."""
         if (left := self.controls.after(self.iterations, self.seconds)) is None:
             return found._replace(outcome=Outcome.INFEASIBLE_OR_UNBOUNDED)
-        search = _Passes(self.program.without_cost(), left).run()
+        search = _Attempts(self.program.without_cost(), left).run()
         self.iterations += search.iterations
         self.seconds += search.seconds
         outcome = _AFTER_A_RAY.get(search.outcome, Outcome.INFEASIBLE_OR_UNBOUNDED)
         return (search if outcome == Outcome.INFEASIBLE else found)._replace(outcome=outcome)
 
-    def _acceptable(self) -> ConeResult | None:
+    def _acceptable(self) -> ProgramResult | None:
         """The latest optimum that passes a wider test, where no pass could do better."""
         for found, scaling in reversed(self.failures):
             if found.outcome in (Outcome.OPTIMAL, Outcome.STALLED) and np.isfinite(found.x).all():
                 x, y = found.x, found.duals
                 finding = verify_optimum(self.program, x, y, scaling, self.acceptable)
-                if finding.suspect is None:
+                if finding.failed_at is None:
                     x, y = finding.x, finding.multipliers
-                    return found._replace(outcome=Outcome.OPTIMAL, x=x, duals=y, suspect=None)
+                    return found._replace(outcome=Outcome.OPTIMAL, x=x, duals=y, failed_at=None)
         return None
 
-    def _given_up(self) -> ConeResult:
+    def _given_up(self) -> ProgramResult:
         found, _ = self.failures[0]
         if found.outcome not in _VERDICTS:
             return found
         x = found.x if found.outcome == Outcome.OPTIMAL else found.x * np.nan
-        return found._replace(outcome=Outcome.STALLED, x=x, suspect=found.suspect or ("cost", 0))
+        return found._replace(
+            outcome=Outcome.STALLED, x=x, failed_at=found.failed_at or ("cost", 0)
+        )

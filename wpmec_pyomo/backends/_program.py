@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_matrix
 
 Array = NDArray[Any]
 Products = Sequence[tuple[int, int, float]]
@@ -82,84 +81,6 @@ def lower_triangle(order: int) -> list[tuple[int, int]]:
     return [(i, j) for j in range(order) for i in range(j, order)]
 
 
-class View(NamedTuple):
-    """What a solver sees of a block: the first two rows mixed, then each row times its factor."""
-
-    factors: Sequence[float]
-    mix: tuple[tuple[float, float], tuple[float, float]] | None = None
-
-
-class ConeProgram:
-    """The arrays that a solver sees. Its variables are the model's, divided by their sizes."""
-
-    def __init__(
-        self,
-        cost: Array,
-        products: Products,
-        cost_factor: float,
-        blocks: Sequence[tuple[Block, View]],
-        sizes: Array,
-    ) -> None:
-        """Sorts the blocks, and notes in each where its rows start."""
-        self._views = sorted(blocks, key=lambda pair: pair[0].kind)
-        self.blocks = [block for block, _ in self._views]
-        self.sizes, self.cost_factor = sizes, cost_factor
-        self.cost = cost * (cost_factor * sizes)
-        self.curvature = _curvature(products, cost_factor, self.sizes)
-        """The upper triangle of P, or None if it is 0."""
-        rows: list[Affine] = []
-        factors: list[float] = []
-        for block, view in self._views:
-            block.start = len(rows)
-            rows += block.rows
-            factors += view.factors
-            for place, (a, b) in enumerate(view.mix or ()):
-                rows[block.start + place] = combination((a, block.rows[0]), (b, block.rows[1]))
-        self._factors = np.array(factors)
-        self.offset = np.array([row.constant for row in rows]) * self._factors
-        self._rows = np.repeat(np.arange(len(rows)), [len(row.terms) for row in rows])
-        self._columns = np.array([column for row in rows for column in row.terms], int)
-        self._entries = -np.array([value for row in rows for value in row.terms.values()], float)
-        self._entries *= self._factors[self._rows] * self.sizes[self._columns]
-
-    def matrix(self, positions: Array | None = None) -> csc_matrix:
-        """The constraint matrix, with row i moved to positions[i] if they are given."""
-        rows = self._rows if positions is None else positions[self._rows]
-        shape = (len(self.offset), len(self.cost))
-        # Sorted here, since SciPy's conversion from triplets costs a tenth of a small solve.
-        order = np.lexsort((rows, self._columns))
-        starts = np.searchsorted(self._columns[order], np.arange(shape[1] + 1))
-        return csc_matrix((self._entries[order], rows[order], starts), shape=shape)
-
-    def multipliers(self, duals: Array) -> Array:
-        """The solver's duals as those of the blocks' own rows: the transpose of each view."""
-        found = duals * self._factors / self.cost_factor
-        for block, view in self._views:
-            if view.mix:
-                (a, b), (c, d) = view.mix
-                first, second = found[block.start : block.start + 2].tolist()
-                found[block.start : block.start + 2] = (
-                    a * first + c * second,
-                    b * first + d * second,
-                )
-        return found
-
-    def of_kind(self, kind: Kind) -> list[Block]:
-        return [block for block in self.blocks if block.kind == kind]
-
-    def row_count(self, kind: Kind) -> int:
-        return sum(len(block.rows) for block in self.of_kind(kind))
-
-
-def _curvature(products: Products, factor: float, sizes: Array) -> csc_matrix | None:
-    if not products:
-        return None
-    first, second, values = map(np.array, zip(*products, strict=True))
-    values = values * factor * sizes[first] * sizes[second] * (1 + (first == second))
-    places = np.minimum(first, second), np.maximum(first, second)
-    return csc_matrix((values, places), shape=(len(sizes), len(sizes)))
-
-
 class Outcome(Enum):
     OPTIMAL = auto()
     INFEASIBLE = auto()
@@ -206,14 +127,14 @@ class Controls:
         return replace(self, max_iterations=steps, time_limit=time)
 
 
-class ConeResult(NamedTuple):
+class ProgramResult(NamedTuple):
     outcome: Outcome
     message: str
     x: Array
     duals: Array
     iterations: int
     seconds: float
-    suspect: tuple[str, int] | None = None
+    failed_at: tuple[str, int] | None = None
     """What failed the test of a verdict: a "row" or a "column" and its number, or the "cost"."""
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
-from wpmec_pyomo.backends._feasibility import Constraints, Matrix
+from wpmec_pyomo.backends._feasibility import ConicConstraints, Triplets
 from wpmec_pyomo.backends._program import Array, Block, Kind, lower_triangle
 
 # Solvers equilibrate data within this range by themselves.
@@ -55,7 +55,7 @@ def first_scalings(
         yield plain
 
 
-def equilibrated_sizes(constraints: Constraints, hints: Matrix, known: Array) -> Array:
+def equilibrated_sizes(constraints: ConicConstraints, hints: Triplets, known: Array) -> Array:
     """Sizes that make the terms of each row alike: Curtis and Reid's scaling, with cones.
 
     It fits log|aᵢⱼ| + log sizeⱼ and log|bᵢ| to one unknown for each row, so the result follows
@@ -65,7 +65,7 @@ def equilibrated_sizes(constraints: Constraints, hints: Matrix, known: Array) ->
     matrix, count = constraints.matrix, len(known)
     constants = np.flatnonzero(constraints.offset)
     last = np.full(len(constants), count)
-    own = Matrix(
+    own = Triplets(
         np.append(matrix.rows, constants),
         np.append(matrix.columns, last),
         np.append(matrix.values, constraints.offset[constants]),

@@ -1,24 +1,28 @@
 """The adapter for SCS."""
 
+import ctypes
 import math
+import signal
+import sys
+import threading
+from functools import cache
 from typing import Any
 
 import numpy as np
 import scs
-from scipy.sparse import diags
+from scipy.sparse import block_diag, csc_matrix, diags, identity
 
 from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.backends._program import (
     Array,
-    ConeProgram,
-    ConeResult,
+    Block,
     Controls,
     Kind,
     OptionError,
     Outcome,
+    ProgramResult,
 )
-from wpmec_pyomo.backends._recentring import row_map
-from wpmec_pyomo.backends._scs_interrupts import pass_on_scs_interrupt
+from wpmec_pyomo.backends._scaled_program import ScaledConeProgram, block_scaling
 from wpmec_pyomo.backends._streams import muted
 
 Iterate = dict[str, Any]
@@ -40,14 +44,19 @@ _OUTCOMES = {
     scs.UNBOUNDED: Outcome.UNBOUNDED,
 }
 # At a limit SCS guesses "solved (inaccurate)" or the like, and can be wrong by a wide margin.
-_GUESSES = (scs.SOLVED_INACCURATE, scs.INFEASIBLE_INACCURATE, scs.UNBOUNDED_INACCURATE, scs.SIGINT)
+_UNFINISHED = (
+    scs.SOLVED_INACCURATE,
+    scs.INFEASIBLE_INACCURATE,
+    scs.UNBOUNDED_INACCURATE,
+    scs.SIGINT,
+)
 
 
 def tolerances(accuracy: float) -> dict[str, float]:
     return {"eps_abs": accuracy, "eps_rel": accuracy}
 
 
-def solve(program: ConeProgram, controls: Controls) -> ConeResult:
+def solve(program: ScaledConeProgram, controls: Controls) -> ProgramResult:
     """Runs of growing length, with recentred ones between them for as long as it is unsolved.
 
     The verdict always comes from a run on the program as it was given.
@@ -66,7 +75,7 @@ def solve(program: ConeProgram, controls: Controls) -> ConeResult:
     if _is_unfinished(found):
         outcome = Outcome.ITERATION_LIMIT if runs.steps_left <= 0 else Outcome.TIME_LIMIT
     word = found["info"]["status"]
-    return ConeResult(outcome, word, found["x"], found["y"], runs.steps, runs.seconds)
+    return ProgramResult(outcome, word, found["x"], found["y"], runs.steps, runs.seconds)
 
 
 def _after_recentring(runs: "_Runs", best: Iterate, length: int) -> Iterate:
@@ -86,7 +95,7 @@ def _after_recentring(runs: "_Runs", best: Iterate, length: int) -> Iterate:
 
 
 def _is_unfinished(found: Iterate) -> bool:
-    return found["info"]["status_val"] in _GUESSES
+    return found["info"]["status_val"] in _UNFINISHED
 
 
 def _is_point(found: Iterate) -> bool:
@@ -100,7 +109,7 @@ def _error(found: Iterate) -> float:
 class _Runs:
     """Runs SCS, within what is left of the limits."""
 
-    def __init__(self, program: ConeProgram, controls: Controls) -> None:
+    def __init__(self, program: ScaledConeProgram, controls: Controls) -> None:
         self.program, self.options, self.matrix = program, dict(controls.options), program.matrix()
         self.settings: dict[str, Any] = {**_DEFAULTS, "verbose": controls.verbose, **self.options}
         if controls.is_retry and "max_iters" not in self.options:
@@ -131,7 +140,7 @@ class _Runs:
 
     def recentred(self, start: Iterate, length: int) -> Iterate:
         program, (x, y, s) = self.program, (start[part] for part in "xys")
-        forward, back = row_map(program, x, y, s)
+        forward, back = _recentring_map(program, x, y, s)
         matrix = forward @ self.matrix
         largest = abs(matrix).max(axis=0).toarray().ravel()
         units = diags(1 / np.where(largest > 0, largest, 1.0))
@@ -156,12 +165,12 @@ class _Runs:
                 raise
             raise OptionError(f"scs refused the options {self.options}: {error}") from None
         finally:
-            pass_on_scs_interrupt()
+            _forward_interrupt()
         # An unfinished run can print a warning.
         with HeldInterrupt() as interrupt, muted("stdout", not settings["verbose"]):
             interrupt.check()
             found: Iterate = solver.solve(bool(start), *start)
-            pass_on_scs_interrupt(found["info"]["status_val"] == scs.SIGINT)
+            _forward_interrupt(found["info"]["status_val"] == scs.SIGINT)
         steps = max(found["info"]["iter"], 0)
         self.steps, self.steps_left = self.steps + steps, self.steps_left - steps
         self.seconds += (found["info"]["setup_time"] + found["info"]["solve_time"]) / 1000
@@ -173,3 +182,62 @@ def _may_relax(controls: Controls) -> bool:
     chosen = {*_FALLBACK, "max_iters", "time_limit_secs"} & set(controls.options)
     limits = (controls.time_limit, controls.max_iterations)
     return not chosen and not controls.is_retry and limits == (None, None)
+
+
+_FLOOR, _LEAST_SHARE, _TINY = 1e-3, 1e-6, 1e-100
+
+
+def _recentring_map(
+    program: ScaledConeProgram, x: Array, y: Array, s: Array
+) -> tuple[csc_matrix, csc_matrix]:
+    """A map D of the cones onto themselves, and its inverse.
+
+    It centres each curved cone on its slack s, and gives each block the size of the cube root of
+    its share of the objective.
+    """
+    curved = [block for block in program.blocks if block.kind >= Kind.EXPONENTIAL]
+    maps = np.reshape([_centring(block, block.part(s)) for block in curved], (-1, 3, 3))
+    flat = identity(len(s) - 3 * len(curved))
+    forward, back = (block_diag([flat, *each], "csc") for each in (maps, np.linalg.inv(maps)))
+    matrix, offset, y = abs(forward @ program.matrix()), abs(forward @ program.offset), back.T @ y
+    starts = [block.start for block in program.blocks]
+    primal = np.maximum.reduceat(matrix @ np.maximum(abs(x), _FLOOR) + offset, starts) + _TINY
+    # The largest dual that a row could have without upsetting the balance of one of its columns.
+    balance = matrix.T @ abs(y) + abs(program.cost) + _TINY
+    dual = 1 / (np.maximum.reduceat(matrix @ (1 / balance), starts) + _TINY)
+    share = primal * np.maximum(dual, np.maximum.reduceat(abs(y), starts))
+    weights = np.cbrt(np.maximum(share / share.max(), _LEAST_SHARE)) / primal
+    weights = np.repeat(weights, [len(block.rows) for block in program.blocks])
+    return diags(weights) @ forward, back @ diags(1 / weights)
+
+
+def _centring(block: Block, slack: Array) -> Array:
+    typical = np.maximum(abs(slack), _FLOOR).tolist()
+    view, mix = (
+        block_scaling(Block(block.kind, block.rows, block.alpha, typical=typical), ()),
+        np.eye(3),
+    )
+    mix[:2, :2] = view.mix or np.eye(2)
+    return np.diag(view.factors) @ mix
+
+
+def _forward_interrupt(is_reported: bool = False) -> None:
+    """SCS takes SIGINT for itself, and drops one that comes in its setup or its last steps."""
+    flag = _interrupt_flag()
+    if is_reported or flag.value:
+        flag.value = 0
+        signal.raise_signal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread():
+            raise KeyboardInterrupt
+
+
+@cache
+def _interrupt_flag() -> ctypes.c_int:
+    """The first field of the state that SCS's extensions share, under this versioned name."""
+    name = "scs_interrupt_state_v1"
+    capsule = getattr(sys.modules.get("_scs_interrupt_registry"), name, None)
+    if capsule is None:
+        return ctypes.c_int(0)
+    signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    pointer = signature(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name.encode())
+    return ctypes.c_int.from_address(pointer)

@@ -10,7 +10,7 @@ The paper has f = 1, which leaves no interior when no helper is used.
 import numpy as np
 
 from wpmec_pyomo.backends import _clarabel
-from wpmec_pyomo.backends._problem import Problem
+from wpmec_pyomo.backends._cone_program import ConeProgram
 from wpmec_pyomo.backends._program import Affine, Block, Controls, Kind, lower_triangle
 from wpmec_pyomo.dual._lagrangian import Lagrangian
 from wpmec_pyomo.numerics._hermitian import (
@@ -45,7 +45,7 @@ def recover(lagrangian: Lagrangian, multipliers: Array) -> Results:
     blocks = [Block(Kind.NONNEGATIVE, [row], factor=1.0) for row in rows]
     blocks.append(Block(Kind.PSD, _real_block(rank)))
     cost = Affine(dict(zip(shares, (value / value.sum()).tolist(), strict=True)))
-    problem = Problem(cost, (), -1, 1.0, blocks, [1.0] * (entries + nodes))
+    problem = ConeProgram(cost, (), -1, 1.0, blocks, [1.0] * (entries + nodes))
     x = np.nan_to_num(problem.solve(_clarabel, _CONTROLS).x)
 
     bits = np.append(found.local_bits, caps * x[entries + 1 :])

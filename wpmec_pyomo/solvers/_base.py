@@ -41,7 +41,7 @@ _HARMLESS_KEYWORDS = ("symbolic_solver_labels", "file_determinism")
 
 
 @dataclass
-class Answer:
+class PluginResult:
     """A solver's outcome in terms of the model's own components and units."""
 
     outcome: Outcome
@@ -75,7 +75,7 @@ class PluginSolver(OptSolver):
     def license_is_valid(self) -> bool:
         return True
 
-    def answer(self, model: Any, controls: Controls) -> Answer:
+    def answer(self, model: Any, controls: Controls) -> PluginResult:
         """Solve without touching the model."""
         raise NotImplementedError
 
@@ -129,7 +129,7 @@ class PluginSolver(OptSolver):
         if not hasattr(model, "solutions"):  # Only whole models come with this.
             model.solutions = ModelSolutions(model)
 
-    def _results(self, model: Any, answer: Answer) -> Any:
+    def _results(self, model: Any, answer: PluginResult) -> Any:
         condition, solution_status = _REPORTS[answer.outcome]
         results = SolverResults()
         solver, problem = results.solver.add(), results.problem.add()
@@ -168,15 +168,17 @@ class PluginSolver(OptSolver):
         return results
 
 
-def with_advice(message: str, suspect: Any) -> str:
+def unverified_message(message: str, failed_at: Any) -> str:
     """The solver's own words, and what to do about a verdict that failed its test."""
-    if suspect is None:
+    if failed_at is None:
         return f"{message}, which could not be verified; give the variables a scaling_factor"
-    whom = "it" if suspect.ctype is Var else "its variables"
-    return f"{message}, which could not be verified at {suspect.name}; give {whom} a scaling_factor"
+    whom = "it" if failed_at.ctype is Var else "its variables"
+    return (
+        f"{message}, which could not be verified at {failed_at.name}; give {whom} a scaling_factor"
+    )
 
 
-def _fill_outer_suffixes(block: Any, answer: Answer) -> None:
+def _fill_outer_suffixes(block: Any, answer: PluginResult) -> None:
     """Pyomo fills only the suffixes of the block that was solved, and not those around it."""
     for outer in outer_blocks(block):
         for name, suffix in active_import_suffix_generator(outer):

@@ -54,22 +54,22 @@ class CasadiWalker(StreamBasedExpressionVisitor):
         self.symbols: list[Any] = []
         self.fixed: dict[int, Any] = {}
         """The fixed variables that it met, by id."""
-        self.opaque: set[int] = set()
+        self.calls_external: set[int] = set()
         """The ids of parts that only an executable can evaluate. Theirs is a stand-in."""
         self._known: dict[int, Any] = {}
         self._owner: Any = None
-        self._stand_ins = 0
+        self._external_calls = 0
 
     def translate(self, expression: Any, owner: Any) -> Any:
-        self._owner, before = owner, self._stand_ins
+        self._owner, before = owner, self._external_calls
         try:
             translated = casadi.SX(self.walk_expression(expression))
         except UnsupportedModelError:
             raise
         except (ArithmeticError, TypeError, ValueError, OSError, RuntimeError) as error:
             raise self.parts.refusal(owner, f"cannot be evaluated: {error}") from error
-        if self._stand_ins > before:
-            self.opaque.add(id(owner))
+        if self._external_calls > before:
+            self.calls_external.add(id(owner))
             self._known = {id(v): x for v, x in zip(self.variables, self.symbols, strict=True)}
         if translated.is_constant() and not translated.is_regular():
             raise self.parts.refusal(owner, "holds NaN or infinity")
@@ -110,7 +110,7 @@ class CasadiWalker(StreamBasedExpressionVisitor):
             hint = "; only an Ipopt executable can evaluate that"
             is_external = isinstance(node, ex.ExternalFunctionExpression)
             raise self.parts.refusal(self._owner, f"uses {node.getname()}{hint * is_external}")
-        self._stand_ins += 1
+        self._external_calls += 1
         return sum(casadi.sin(part) for part in arguments if not isinstance(part, str))
 
     def _number(self, number: Any) -> float:

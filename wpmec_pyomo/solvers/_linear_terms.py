@@ -19,7 +19,7 @@ class NotQuadraticError(Exception):
     pass
 
 
-class _Unusual(Exception):
+class _NeedsPyomoWalker(Exception):
     """The quick walk leaves this expression to Pyomo."""
 
 
@@ -43,7 +43,7 @@ class TermReader:
         products: Products = ()
         try:
             constant = _READERS[type(expression)](self, expression, 1.0, terms)
-        except (_Unusual, ZeroDivisionError, RecursionError):
+        except (_NeedsPyomoWalker, ZeroDivisionError, RecursionError):
             terms, constant, products = self._read_by_pyomo(expression)
         if 0 in terms.values():
             terms = {column: value for column, value in terms.items() if value}
@@ -126,14 +126,14 @@ class TermReader:
             known = self._named[id(node)] = Affine(found, constant)
         return _added(known, scale, terms)
 
-    def _unusual(self, node: Any, scale: float, terms: Terms) -> float:
-        raise _Unusual
+    def _unsupported(self, node: Any, scale: float, terms: Terms) -> float:
+        raise _NeedsPyomoWalker
 
     def _constant(self, node: Any) -> float:
         found: Terms = {}
         constant = _READERS[type(node)](self, node, 1.0, found)
         if found:
-            raise _Unusual
+            raise _NeedsPyomoWalker
         return constant
 
 
@@ -178,7 +178,7 @@ class _Readers(dict[type, Reader]):
             ((ex.PowExpression, ex.UnaryFunctionExpression), TermReader._function),
         )
         fitting = (reader for kinds, reader in known if issubclass(kind, kinds))
-        return self.setdefault(kind, next(fitting, TermReader._unusual))
+        return self.setdefault(kind, next(fitting, TermReader._unsupported))
 
 
 _READERS = _Readers()

@@ -13,20 +13,19 @@ from pyomo.core.expr import differentiate, identify_variables, replace_expressio
 from scipy.sparse import csr_array
 
 from wpmec_pyomo._interrupts import HeldInterrupt
-from wpmec_pyomo.backends._feasibility import Constraints, Matrix
+from wpmec_pyomo.backends._feasibility import ConicConstraints, Triplets
 from wpmec_pyomo.backends._passes import solve_program
-from wpmec_pyomo.backends._program import Array, ConeResult, Controls, Outcome
+from wpmec_pyomo.backends._program import Array, Controls, Outcome, ProgramResult
 from wpmec_pyomo.backends._scaling import Scaling, equilibrated_sizes, first_scalings
 from wpmec_pyomo.backends._verification import Linearisation
-from wpmec_pyomo.solvers._base import Answer, with_advice
+from wpmec_pyomo.solvers._base import PluginResult, unverified_message
 from wpmec_pyomo.solvers._casadi_walker import CasadiWalker
-from wpmec_pyomo.solvers._fixed_parts import outside_bounds, resting_value, row_holds
-from wpmec_pyomo.solvers._model_parts import ModelParts
+from wpmec_pyomo.solvers._model_parts import ModelParts, default_value, outside_bounds, row_holds
 
 _BOUND_SUFFIXES = ("ipopt_zL", "ipopt_zU")
 
 
-class Scaled(NamedTuple):
+class IpoptInput(NamedTuple):
     """Ipopt minimises cost_factor × the objective, over x/sizes, with the rows times factors.
 
     Multipliers are slopes of that objective: in the rows' bounds, then in the variables' lower
@@ -49,7 +48,7 @@ class _Rows(NamedTuple):
     is_equation: Array
 
 
-Route = Callable[["SmoothModel", Scaled, Controls], ConeResult]
+Route = Callable[["SmoothModel", IpoptInput, Controls], ProgramResult]
 
 
 class SmoothModel:
@@ -62,7 +61,7 @@ class SmoothModel:
 
     def __init__(self, parts: ModelParts, interrupt: HeldInterrupt, is_embedded: bool) -> None:
         self.parts, self.interrupt = parts, interrupt
-        self.contradiction: Any = None
+        self.infeasible_part: Any = None
         walker = self._walker = CasadiWalker(parts, interrupt, is_embedded)
         self.objective, self.cost, self.sense = parts.objective, casadi.SX(0), 1
         if (objective := parts.objective) is not None:
@@ -74,7 +73,7 @@ class SmoothModel:
             row = walker.translate(body, constraint)
             if row.is_constant():
                 if not row_holds(parts, body, float(row), lower, upper):
-                    self.contradiction = constraint
+                    self.infeasible_part = constraint
             elif (lower, upper) != (None, None):
                 self.constraints.append(constraint)
                 rows.append(row)
@@ -99,19 +98,19 @@ class SmoothModel:
         )
         owners = [*self.constraints, objective]
         self._factors = np.array([None if p is None else parts.factor(p) for p in owners], float)
-        if self.contradiction is None:
-            self.contradiction = outside_bounds(parts, walker.fixed.values())
+        if self.infeasible_part is None:
+            self.infeasible_part = outside_bounds(parts, walker.fixed.values())
 
-    def answer(self, route: Route, controls: Controls, details: str) -> Answer:
-        if self.contradiction is not None:
-            message = f"{self.contradiction.name} cannot hold, whatever is chosen"
-            return Answer(Outcome.INFEASIBLE, message, details)
+    def answer(self, route: Route, controls: Controls, details: str) -> PluginResult:
+        if self.infeasible_part is not None:
+            message = f"{self.infeasible_part.name} cannot hold, whatever is chosen"
+            return PluginResult(Outcome.INFEASIBLE, message, details)
         count, equations = len(self.variables), np.equal(*self.row_bounds).sum()
         if equations > count:
             message = f"too few degrees of freedom: {equations} equations in {count} variables"
-            return Answer(Outcome.ERROR, message, details)
+            return PluginResult(Outcome.ERROR, message, details)
         self._route = route
-        found = ConeResult(Outcome.OPTIMAL, "nothing is free", np.zeros(0), np.zeros(0), 0, 0.0)
+        found = ProgramResult(Outcome.OPTIMAL, "nothing is free", np.zeros(0), np.zeros(0), 0, 0.0)
         if count:
             found = solve_program(self, controls)
         return self._in_model_terms(found._replace(message=self._explained(found)), details)
@@ -119,7 +118,7 @@ class SmoothModel:
     def scalings(self) -> Iterator[Scaling]:
         def data() -> Array:
             ones = np.ones(len(self.start))
-            local = self.linearised(self._inside(self.start + 0.1, ones))
+            local = self.linearised(self._interior(self.start + 0.1, ones))
             return np.concatenate(
                 [local.constraints.matrix.values, local.gradient, self._rows.ends]
             )
@@ -127,7 +126,7 @@ class SmoothModel:
         has_factors = not np.isnan(self._factors).all()
         return first_scalings(self._stated, self.start, has_factors, data, self._estimated_sizes)
 
-    def solve_once(self, scaling: Scaling, controls: Controls) -> tuple[ConeResult, Scaling]:
+    def solve_once(self, scaling: Scaling, controls: Controls) -> tuple[ProgramResult, Scaling]:
         sizes, start, count = scaling.sizes, scaling.origin, len(self.constraints)
         factors = self._factors * (1.0 if scaling.uses_factors else np.nan)
         factors[-1] = scaling.cost_factor or (factors[-1] if self.has_cost else 1.0)
@@ -136,7 +135,9 @@ class SmoothModel:
             factors = np.where(np.isnan(factors), derived, factors)
         cost_factor = self.sense * factors[-1]
         units = np.concatenate([factors[:-1], 1 / sizes, 1 / sizes]) / cost_factor
-        scaled = Scaled(sizes, factors[:-1], cost_factor, start / sizes, self._given_duals / units)
+        scaled = IpoptInput(
+            sizes, factors[:-1], cost_factor, start / sizes, self._given_duals / units
+        )
         found = self._route(self, scaled, controls)
         self.interrupt.check()
         of_rows, of_bounds = np.split(self.sense * found.duals * units, [count])
@@ -151,10 +152,12 @@ class SmoothModel:
         chosen = jacobian[rows.functions].tocoo()
         kept = chosen.data != 0
         entries = (chosen.data * rows.signs[chosen.row])[kept]
-        matrix = Matrix(chosen.row[kept], chosen.col[kept], entries, chosen.shape)
+        matrix = Triplets(chosen.row[kept], chosen.col[kept], entries, chosen.shape)
         constants = np.where(self._is_curved, values - jacobian @ x, self._constants)
         offset = rows.signs * (constants[rows.functions] - rows.ends)
-        constraints = Constraints(matrix, offset, (np.ones(len(offset), bool), rows.is_equation))
+        constraints = ConicConstraints(
+            matrix, offset, (np.ones(len(offset), bool), rows.is_equation)
+        )
         gradient = self.sense * jacobian[[-1]].toarray().ravel()
         return Linearisation(constraints, self.sense * values[-1], gradient)
 
@@ -166,50 +169,52 @@ class SmoothModel:
         changes = [weights @ (self._evaluated(x + 1e-8 * x * s)[1] - jacobian) for s in signs]
         return 1e8 * abs(_finite(np.array(changes))).max(axis=0)
 
-    def straight_directions(self) -> Matrix:
+    def curved_directions(self) -> Triplets:
         columns = np.flatnonzero(self._is_in_curved_term)
         each = np.arange(len(columns))
-        return Matrix(each, columns, np.ones(len(each)), (len(each), len(self.variables)))
+        return Triplets(each, columns, np.ones(len(each)), (len(each), len(self.variables)))
 
     def without_cost(self) -> "SmoothModel":
         other = copy(self)
         other.objective, other.cost, other.has_cost = None, casadi.SX(0), False
         return other
 
-    def _explained(self, found: ConeResult) -> str:
+    def _explained(self, found: ProgramResult) -> str:
         owners = [*self.constraints, *self.variables, self.objective]
         if found.outcome == Outcome.ERROR:
             sizes = np.nan_to_num(self._stated, nan=1.0)
-            values, jacobian = self._evaluated(self._inside(self.start, sizes))
+            values, jacobian = self._evaluated(self._interior(self.start, sizes))
             is_valid = np.isfinite(values) & np.isfinite(abs(jacobian).sum(axis=1))
             for number in np.flatnonzero(~is_valid)[:1]:
                 where = f"{owners[number].name} or its gradient is not a number at the start"
                 return f"{found.message}: {where}"
-        if found.suspect is None:
+        if found.failed_at is None:
             return found.message
-        kind, number = found.suspect
+        kind, number = found.failed_at
         if kind == "row":
-            return with_advice(found.message, owners[self._rows.functions[number]])
-        return with_advice(
+            return unverified_message(found.message, owners[self._rows.functions[number]])
+        return unverified_message(
             found.message, self.variables[number] if kind == "column" else owners[-1]
         )
 
-    def _in_model_terms(self, found: ConeResult, details: str) -> Answer:
+    def _in_model_terms(self, found: ProgramResult, details: str) -> PluginResult:
         """Variables and rows that Ipopt never saw have multipliers of 0."""
         duals, reduced = np.split(self._slopes(found.duals), [len(self.constraints)])
         at_bounds = self.sense * np.array([np.maximum(reduced, 0), np.minimum(reduced, 0)])
         points = np.transpose([found.x, *at_bounds]).tolist()
         seen = dict(zip(map(id, self.variables), points, strict=True))
         seen |= dict(zip(map(id, self.constraints), (self.sense * duals).tolist(), strict=True))
-        answer = Answer(found.outcome, found.message, details, constraints=len(self.constraints))
+        answer = PluginResult(
+            found.outcome, found.message, details, constraints=len(self.constraints)
+        )
         answer.iterations, answer.seconds = found.iterations, found.seconds
         answer.duals = [(part, seen.get(id(part), 0.0)) for part in self.parts.constraints]
         for variable in self._walker.variables:
-            level, low, high = seen.get(id(variable)) or (resting_value(variable), 0.0, 0.0)
+            level, low, high = seen.get(id(variable)) or (default_value(variable), 0.0, 0.0)
             entry = {"Value": level, "Rc": low + high, "ipopt_zL_out": low, "ipopt_zU_out": high}
             answer.values.append((variable, entry))
         if self.objective is not None and answer.has_point:
-            if id(self.objective) in self._walker.opaque:
+            if id(self.objective) in self._walker.calls_external:
                 reached = self._by_pyomo(self.objective.expr, found.x)[0]
             else:
                 reached = float(casadi.Function("cost", [self.x], [self.cost])(found.x))
@@ -219,7 +224,7 @@ class SmoothModel:
     def _range(self, part: Any, lower: float | None, upper: float | None) -> tuple[float, float]:
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
         if lower > upper:
-            self.contradiction = part
+            self.infeasible_part = part
         return lower, upper
 
     def _slopes(self, multipliers: Array) -> Array:
@@ -231,9 +236,9 @@ class SmoothModel:
         """The functions' values, and their Jacobian as a sparse matrix."""
         values, slopes = self._derivatives(x)
         values, jacobian = values.full().ravel(), csr_array(slopes.sparse())
-        if self._walker.opaque:
+        if self._walker.calls_external:
             for row, part in enumerate([*self.constraints, *self.variables, self.objective]):
-                if id(part) in self._walker.opaque:
+                if id(part) in self._walker.calls_external:
                     body = part.expr if part is self.objective else self.parts.bounded(part)[1]
                     own = slice(*jacobian.indptr[row : row + 2])
                     values[row], gradient = self._by_pyomo(body, x)
@@ -246,9 +251,9 @@ class SmoothModel:
         """The value and gradient of an expression that calls an external function."""
         point, columns = Var(range(len(x)), initialize=dict(enumerate(x.tolist()))), self.variables
         point.construct()
-        stand_ins = {id(v): resting_value(v) for v in identify_variables(expression, False)}
-        stand_ins |= dict(zip(map(id, columns), point.values(), strict=True))
-        moved = replace_expressions(expression, stand_ins)
+        substitutes = {id(v): default_value(v) for v in identify_variables(expression, False)}
+        substitutes |= dict(zip(map(id, columns), point.values(), strict=True))
+        moved = replace_expressions(expression, substitutes)
         try:
             return value(moved), np.array(differentiate(moved, wrt_list=list(point.values())))
         except (ArithmeticError, RuntimeError, ValueError):
@@ -258,7 +263,7 @@ class SmoothModel:
         """From the linear rows and the start, and then for what is left from the tangents there."""
         count = len(known)
         each = np.arange(count)
-        starts = Matrix(
+        starts = Triplets(
             np.append(each, each),
             np.append(each, np.full(count, count)),
             np.append(np.ones(count), self.start),
@@ -267,18 +272,20 @@ class SmoothModel:
         rows = self.linearised(np.zeros(count)).constraints
         is_linear = ~self._is_curved[self._rows.functions]
         kept = is_linear[rows.matrix.rows]
-        matrix = Matrix(*(part[kept] for part in rows.matrix[:3]), rows.matrix.shape)
-        linear = Constraints(matrix, np.where(is_linear, rows.offset, 0.0), (is_linear, is_linear))
+        matrix = Triplets(*(part[kept] for part in rows.matrix[:3]), rows.matrix.shape)
+        linear = ConicConstraints(
+            matrix, np.where(is_linear, rows.offset, 0.0), (is_linear, is_linear)
+        )
         sizes = equilibrated_sizes(linear, starts, known)
-        local = self.linearised(self._beside(self.start, sizes))
-        cost = Matrix(0 * each, each, local.gradient, (1, count + 1))
+        local = self.linearised(self._displaced(self.start, sizes))
+        cost = Triplets(0 * each, each, local.gradient, (1, count + 1))
         known = np.where(self._is_in_curved_term, sizes, known)
         return equilibrated_sizes(local.constraints, starts.above(cost), known)
 
     def _derived_factors(self, x: Array, sizes: Array) -> Array:
         """1 over the most that a step of one size changes each constraint, and the objective."""
         reach = np.zeros(len(self._is_curved))
-        for point in (self._inside(x, sizes), self._beside(x, sizes)):  # x may be stationary.
+        for point in (self._interior(x, sizes), self._displaced(x, sizes)):  # x may be stationary.
             jacobian = self._evaluated(point)[1]
             jacobian.data = abs(_finite(jacobian.data))
             reach = np.maximum(reach, jacobian.multiply(sizes).max(axis=1).toarray().ravel())
@@ -289,14 +296,14 @@ class SmoothModel:
         reach = np.append(reach[:count], reach[-1])
         return 1 / np.where(reach < 1e-100, 1.0, reach)
 
-    def _inside(self, x: Array, sizes: Array) -> Array:
+    def _interior(self, x: Array, sizes: Array) -> Array:
         """Moved a little way from the bounds, as Ipopt does at its start."""
         gap = 0.01 * np.minimum(sizes, self.bounds[1] - self.bounds[0])
         return np.clip(x, self.bounds[0] + gap, self.bounds[1] - gap)
 
-    def _beside(self, x: Array, sizes: Array) -> Array:
-        x = self._inside(x, sizes)
-        return self._inside(x + np.where(x + sizes < self.bounds[1], 0.5, -0.5) * sizes, sizes)
+    def _displaced(self, x: Array, sizes: Array) -> Array:
+        x = self._interior(x, sizes)
+        return self._interior(x + np.where(x + sizes < self.bounds[1], 0.5, -0.5) * sizes, sizes)
 
     def differentiating(self, work: Callable[[], Any]) -> Any:
         """CasADi can take minutes over a large problem's derivatives, and never looks up."""

@@ -11,8 +11,8 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Block, ConstraintList, Objective, Var, maximize, quicksum, value
 
+from wpmec_pyomo.backends import backend
 from wpmec_pyomo.backends._program import Affine, Controls, Outcome, combination
-from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.cones import ExpCone, PowerCone, PSDCone, SecondOrderCone
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.primal.changes._changes import bounds_of

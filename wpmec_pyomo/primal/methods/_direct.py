@@ -9,7 +9,7 @@ import time
 from typing import Any
 
 from wpmec_pyomo._interrupts import unlogged_interrupt
-from wpmec_pyomo.backends._registry import backend
+from wpmec_pyomo.backends import backend
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.primal.methods._runner import SolverRunner
 from wpmec_pyomo.primal.model._cache import cached_model

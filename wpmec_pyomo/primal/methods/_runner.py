@@ -16,9 +16,9 @@ from wpmec_pyomo.primal.model._values import load_answer
 from wpmec_pyomo.proof._results import Run
 from wpmec_pyomo.results._settings import Settings
 from wpmec_pyomo.scenario._errors import ScenarioError
-from wpmec_pyomo.solvers._base import Answer
+from wpmec_pyomo.solvers import own_solver
+from wpmec_pyomo.solvers._base import PluginResult
 from wpmec_pyomo.solvers._model_parts import UnsupportedModelError
-from wpmec_pyomo.solvers._own import own_solver
 
 
 class SolverRunner:
@@ -55,7 +55,7 @@ class SolverRunner:
 
     def solve(
         self, solver: Any, model: Any, options: Mapping[str, Any], max_iterations: int | None
-    ) -> Answer:
+    ) -> PluginResult:
         """Load whatever point the solver ends on: the certificate will judge it."""
         controls = Controls(options, self.seconds_left, max_iterations, self.settings.tee)
         with _as_bad_input():
@@ -67,7 +67,7 @@ class SolverRunner:
             load_answer(model, answer)
         return answer
 
-    def run(self, answer: Answer, **reported: Any) -> Run:
+    def run(self, answer: PluginResult, **reported: Any) -> Run:
         run = Run(
             self.settings.method,
             self.settings.solver,
@@ -107,7 +107,7 @@ class ForeignSolver:
                 "PATH, or use ipopt, scs or clarabel, which come with this package"
             )
 
-    def answer(self, model: Any, controls: Controls) -> Answer:
+    def answer(self, model: Any, controls: Controls) -> PluginResult:
         """Other solvers ignore the scaling suffix, so they are given a scaled copy."""
         scaled = pyo.TransformationFactory("core.scale_model").create_using(model, rename=False)
         scaled.scaling_factor.deactivate()
@@ -117,7 +117,7 @@ class ForeignSolver:
                 results = self.solver.solve(scaled, load_solutions=False, **keywords)
                 word = str(results.solver.termination_condition)
                 if not len(results.solution) or results.solver.status == pyo.SolverStatus.error:
-                    return Answer(Outcome.ERROR, word, self.name)
+                    return PluginResult(Outcome.ERROR, word, self.name)
                 scaled.solutions.load_from(results)
             except Exception as error:  # Each of Pyomo's solvers refuses a model in its own way.
                 raise ScenarioError(
@@ -128,7 +128,7 @@ class ForeignSolver:
         def with_copies(kind: type) -> Iterator[tuple[Any, Any]]:
             return zip(*(m.component_data_objects(kind) for m in (model, scaled)), strict=True)
 
-        return Answer(
+        return PluginResult(
             Outcome.OPTIMAL if pyo.check_optimal_termination(results) else Outcome.STALLED,
             word,
             self.name,

@@ -20,8 +20,8 @@ from pyomo.core import (
 )
 
 from wpmec_pyomo._interrupts import unlogged_interrupt
+from wpmec_pyomo.backends import backend
 from wpmec_pyomo.backends._program import Outcome
-from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.numerics._hermitian import psd_factor
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
@@ -36,7 +36,7 @@ from wpmec_pyomo.proof._evaluation import certified, measured, repair_and_certif
 from wpmec_pyomo.proof._results import Results
 from wpmec_pyomo.proof._tightening import no_answer, tightened, with_usable_prices
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.solvers._base import Answer
+from wpmec_pyomo.solvers._base import PluginResult
 
 _MAX_ROUNDS = 300
 _MAX_STALLED_ROUNDS = 40
@@ -63,7 +63,7 @@ def _empty_model(name: str, formulation: str, batch: Batch, structure: ModelStru
 class LoadSubproblem:
     """The exponential and cubic part, with the harvested energies as parameters."""
 
-    answer: Answer
+    answer: PluginResult
     energy: Array
     """The joules harvested in the last solve."""
 
@@ -120,7 +120,7 @@ class BeamMasterProblem:
     ) -> None:
         self.sizes, self.runner = sizes, runner
         self.solver = runner.solver(str(runner.settings.solver))
-        self.answer: Answer | None = None
+        self.answer: PluginResult | None = None
         self.cut_prices: list[Array] = []
         m = self.model = _empty_model("beams", CONIC, sizes.batch, structure)
         declare_transmitter(m, structure, _conic, structure.channels(sizes.batch))

@@ -10,13 +10,13 @@ from wpmec_pyomo.primal.model._data import ModelStructure
 from wpmec_pyomo.primal.model._state import FORMULATIONS
 from wpmec_pyomo.proof._evaluation import measured
 from wpmec_pyomo.proof._results import Results
-from wpmec_pyomo.solvers._base import Answer
+from wpmec_pyomo.solvers._base import PluginResult
 
 # A load below this share of all the bits is what a solver leaves of a zero.
 _NOISE = 1e-8
 
 
-def load_answer(model: Any, answer: Answer) -> None:
+def load_answer(model: Any, answer: PluginResult) -> None:
     """Load the point that a solver ended on, without the overhead of Pyomo's results."""
     for variable, entry in answer.values:
         variable.set_value(entry["Value"], skip_validation=True)

@@ -7,25 +7,24 @@ from types import ModuleType
 
 import numpy as np
 
-from wpmec_pyomo.backends._balance import view_of
-from wpmec_pyomo.backends._feasibility import Constraints, Matrix
+from wpmec_pyomo.backends._feasibility import ConicConstraints, Triplets
 from wpmec_pyomo.backends._passes import solve_program
 from wpmec_pyomo.backends._program import (
     Affine,
     Array,
     Block,
-    ConeProgram,
-    ConeResult,
     Controls,
     Kind,
     Outcome,
     Products,
+    ProgramResult,
 )
+from wpmec_pyomo.backends._scaled_program import ScaledConeProgram, block_scaling
 from wpmec_pyomo.backends._scaling import Scaling, equilibrated_sizes, first_scalings
 from wpmec_pyomo.backends._verification import Linearisation
 
 
-class Problem:
+class ConeProgram:
     """Minimise sense × (cost + products), with each block's rows in its cone."""
 
     is_convex = True
@@ -53,9 +52,9 @@ class Problem:
         self._linear_cost[list(cost.terms)] = list(cost.terms.values())
         first, second, weights = np.reshape(products, (-1, 3)).T
         places = np.append(first, second).astype(int), np.append(second, first).astype(int)
-        self._hessian = Matrix(*places, np.append(weights, weights), (len(sizes), len(sizes)))
+        self._hessian = Triplets(*places, np.append(weights, weights), (len(sizes), len(sizes)))
 
-    def solve(self, adapter: ModuleType, controls: Controls) -> ConeResult:
+    def solve(self, adapter: ModuleType, controls: Controls) -> ProgramResult:
         """The point and the rows' multipliers, in the modeller's units."""
         self._adapter = adapter
         found = solve_program(self, controls)
@@ -79,7 +78,7 @@ class Problem:
         origin = np.zeros(len(self._sizes))
         return first_scalings(self._sizes, origin, has_factors, data, self._estimated_sizes)
 
-    def solve_once(self, scaling: Scaling, controls: Controls) -> tuple[ConeResult, Scaling]:
+    def solve_once(self, scaling: Scaling, controls: Controls) -> tuple[ProgramResult, Scaling]:
         blocks, cost, origin = self.blocks, self._linear_cost, scaling.origin
         if not scaling.uses_factors:
             values = iter(
@@ -100,9 +99,9 @@ class Problem:
             terms = scaling.sizes * (abs(cost) + self._hessian.terms(scaling.sizes) / 2)
             factor = 1 / (terms.max() or 1.0)
         factor, sizes = factor or 1.0, scaling.sizes.tolist()
-        views = [(block, view_of(block, sizes, scaling.scales_rows)) for block in blocks]
-        program = ConeProgram(cost, self.products, self.sense * factor, views, scaling.sizes)
-        found: ConeResult = self._adapter.solve(program, controls)
+        scaled = [(block, block_scaling(block, sizes, scaling.scales_rows)) for block in blocks]
+        program = ScaledConeProgram(cost, self.products, self.sense * factor, scaled, scaling.sizes)
+        found: ProgramResult = self._adapter.solve(program, controls)
         x, duals = origin + found.x * scaling.sizes, self.sense * program.multipliers(found.duals)
         if found.outcome == Outcome.INFEASIBLE:
             x = np.zeros(len(x))
@@ -115,18 +114,18 @@ class Problem:
     def curvature(self, x: Array, multipliers: Array, cost_weight: float) -> Array:
         return cost_weight * self._hessian.terms(x)
 
-    def straight_directions(self) -> Matrix:
+    def curved_directions(self) -> Triplets:
         return self._hessian
 
-    def without_cost(self) -> "Problem":
-        problem = Problem(Affine({}), (), 1, None, self.blocks, self._sizes.tolist())
+    def without_cost(self) -> "ConeProgram":
+        problem = ConeProgram(Affine({}), (), 1, None, self.blocks, self._sizes.tolist())
         problem._adapter = self._adapter
         return problem
 
     @cached_property
-    def _constraints(self) -> Constraints:
+    def _constraints(self) -> ConicConstraints:
         rows = [row for block in self.blocks for row in block.rows]
-        matrix = Matrix(
+        matrix = Triplets(
             np.repeat(np.arange(len(rows)), [len(row.terms) for row in rows]),
             np.array([column for row in rows for column in row.terms], int),
             np.array([value for row in rows for value in row.terms.values()], float),
@@ -136,7 +135,7 @@ class Problem:
         for block in self.blocks:
             block.start, start = start, start + len(block.rows)
         kinds = np.array([int(block.kind) for block in self.blocks for _ in block.rows])
-        return Constraints(
+        return ConicConstraints(
             matrix,
             np.array([row.constant for row in rows], float),
             (kinds <= Kind.NONNEGATIVE, kinds == Kind.ZERO),
@@ -147,7 +146,7 @@ class Problem:
         """The hints are the objective's terms, and the rows of its gradient."""
         count, cost, hessian = len(known), self._linear_cost, self._hessian
         each, last = np.arange(count), np.full(count, count)
-        hints = Matrix(
+        hints = Triplets(
             np.concatenate([hessian.rows, each, last]),
             np.concatenate([hessian.columns, last, each]),
             np.concatenate([hessian.values, cost, cost]),
