@@ -196,11 +196,13 @@ def _corrected(found: Residuals, sizes: Array, limits: Array, noise: float) -> A
     rows, columns = matrix.rows[entries], matrix.columns[entries]
     steps = -found.values[rows] / matrix.values[entries]
     ends = x[columns] + steps
+    # At a cone's edge, cuts would only shrink a tiny value by a constant factor in each round.
+    ends[~is_large[columns] & (ends * x[columns] > 0) & (steps * x[columns] < 0)] = 0.0
     is_allowed = (abs(steps) <= _LONGEST_STEP * sizes[columns]) & (ends >= limits[0, columns])
     is_allowed &= ends <= limits[1, columns]
-    unnoticed = np.fmin(matrix.longest_steps(np.where(is_violated, np.inf, found.terms)), sizes)
+    harmless = np.fmin(matrix.longest_steps(np.where(is_violated, np.inf, found.terms)), sizes)
     order = np.flatnonzero(is_allowed)
-    order = order[np.argsort(abs(steps[order]) / unnoticed[columns[order]])]
+    order = order[np.argsort(abs(steps[order]) / harmless[columns[order]])]
     chosen = order[np.unique(rows[order], return_index=True)[1]]
     moved = x.copy()
     moved[columns[chosen]] = ends[chosen]

@@ -22,9 +22,9 @@ _AFTER_A_RAY = {Outcome.OPTIMAL: Outcome.UNBOUNDED, Outcome.INFEASIBLE: Outcome.
 
 
 def solve_program(program: Program, controls: Controls) -> ProgramResult:
-    """One pass, for a caller that judges the answer itself; or else a verified verdict.
+    """A verified verdict, or if `controls.verifies` is off, whatever one solve gives.
 
-    If no pass gives one, the outcome is a limit, an error or STALLED, and the result has a failed_at.
+    If no attempt is verified, the outcome is a limit, an error or STALLED, with `failed_at` set.
     """
     with np.errstate(all="ignore"):  # A failed solve can end on any numbers.
         if controls.verifies:
@@ -61,13 +61,13 @@ class _Attempts:
                 if self.controls.is_own_limit(found.outcome):
                     self.failures.insert(0, (found, used))
                     return None
-                outcome, finding = self._verified(found, used)
-                if finding.failed_at is not None:
-                    was_feasible |= outcome == Outcome.OPTIMAL and finding.is_feasible
-                    self.failures.append((found._replace(failed_at=finding.failed_at), used))
-                    scaling = finding.rescaling
+                outcome, test = self._verified(found, used)
+                if test.failed_at is not None:
+                    was_feasible |= outcome == Outcome.OPTIMAL and test.is_feasible
+                    self.failures.append((found._replace(failed_at=test.failed_at), used))
+                    scaling = test.rescaling
                 elif outcome == Outcome.OPTIMAL:
-                    return found._replace(outcome=outcome, x=finding.x, duals=finding.multipliers)
+                    return found._replace(outcome=outcome, x=test.x, duals=test.multipliers)
                 elif outcome == Outcome.UNBOUNDED:
                     return self._with_feasible_point(found)
                 elif self.program.is_convex:
@@ -84,14 +84,14 @@ class _Attempts:
         optimum = partial(verify_optimum, program, x, scaling=scaling, tolerances=self.strict)
         has_point, has_multipliers = np.isfinite(x).all(), np.isfinite(y).all()
         if found.outcome == Outcome.INFEASIBLE and has_multipliers and has_point:
-            finding = verify_infeasibility(program, x, y, scaling, tolerance)
-            if finding.failed_at is None or program.is_convex:
-                return found.outcome, finding
+            test = verify_infeasibility(program, x, y, scaling, tolerance)
+            if test.failed_at is None or program.is_convex:
+                return found.outcome, test
             return Outcome.OPTIMAL, optimum(0 * y)
         if found.outcome != Outcome.OPTIMAL and has_point:
-            finding = verify_ray(program, x - scaling.origin, scaling, tolerance)
-            if finding.failed_at is None or found.outcome == Outcome.UNBOUNDED:
-                return Outcome.UNBOUNDED, finding
+            test = verify_ray(program, x - scaling.origin, scaling, tolerance)
+            if test.failed_at is None or found.outcome == Outcome.UNBOUNDED:
+                return Outcome.UNBOUNDED, test
         if has_point and has_multipliers and found.outcome != Outcome.ERROR:
             return Outcome.OPTIMAL, optimum(y)
         return found.outcome, Verification(x, y, ("cost", 0))
@@ -107,13 +107,13 @@ class _Attempts:
         return (search if outcome == Outcome.INFEASIBLE else found)._replace(outcome=outcome)
 
     def _acceptable(self) -> ProgramResult | None:
-        """The latest optimum that passes a wider test, where no pass could do better."""
+        """The latest optimum that passes a wider test, where no attempt could do better."""
         for found, scaling in reversed(self.failures):
             if found.outcome in (Outcome.OPTIMAL, Outcome.STALLED) and np.isfinite(found.x).all():
                 x, y = found.x, found.duals
-                finding = verify_optimum(self.program, x, y, scaling, self.acceptable)
-                if finding.failed_at is None:
-                    x, y = finding.x, finding.multipliers
+                test = verify_optimum(self.program, x, y, scaling, self.acceptable)
+                if test.failed_at is None:
+                    x, y = test.x, test.multipliers
                     return found._replace(outcome=Outcome.OPTIMAL, x=x, duals=y, failed_at=None)
         return None
 

@@ -8,17 +8,21 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from wpmec_pyomo.backends._feasibility import ConicConstraints, Residuals, Triplets
 from wpmec_pyomo.backends._program import Array, Controls, ProgramResult
 from wpmec_pyomo.backends._scaling import Scaling
 
+# A linear certificate can be made this exact, which tells nearly parallel rows from parallel ones.
+_EXACT = 1e-12
+
 
 class Tolerances(NamedTuple):
     gap: float
-    """Of the objective. Rows get a tenth of it, and reduced costs a hundred times as much."""
+    """The relative duality gap. Primal residuals get a tenth of it, and dual ones ten times it."""
     zero: float
-    """An objective that this relative change of the point would explain counts as 0."""
+    """An objective counts as 0 if this relative change of the point could make it so."""
 
 
 class Linearisation(NamedTuple):
@@ -48,13 +52,13 @@ class Program(Protocol):
         """|H|·|x| or less, for the Hessian H of the Lagrangian."""
 
     def curved_directions(self) -> Triplets:
-        """The program is linear, apart from cones, along any direction that this maps to 0."""
+        """A matrix along whose null space the objective and the rows are linear."""
 
     def without_cost(self) -> "Program": ...
 
 
 class Verification(NamedTuple):
-    """What a test found: a verified point and multipliers, or else a failed_at and a rescaling."""
+    """A verified point and multipliers, or else where the test failed and how to scale next."""
 
     x: Array
     multipliers: Array
@@ -67,26 +71,74 @@ class Verification(NamedTuple):
 def verify_optimum(
     program: Program, x: Array, y: Array, scaling: Scaling, tolerances: Tolerances
 ) -> Verification:
-    """An optimum of 0 shows only once the noise around the bounds and around 0 is removed."""
+    """Test x, and then x with the values near a bound or near 0 rounded to it.
+
+    A solver leaves 1e-12 in place of 0, and no relative test can pass on terms that small.
+    """
     local = program.linearised(x)
-    found = _verify_point(program, local, x, y, scaling, tolerances)
-    if found.failed_at is None or abs(local.gradient) @ abs(x) * scaling.cost_factor > 1e-3:
-        return found
+    found = _verify_kkt(program, local, x, y, scaling, tolerances)
     lower, upper = local.constraints.bounds.limits
-    for noise in (1e-6, 1e-3):
-        snapped = x
+    for noise in (1e-6, 1e-3) if found.failed_at else ():
+        rounded = x
         for end in (lower, upper, np.clip(0.0, lower, upper)):
-            snapped = np.where(abs(x - end) <= noise * scaling.sizes, end, snapped)
-        there = program.linearised(snapped)
-        # On a curved objective, 0 may be a maximum between two nearby minima.
-        if there.cost <= local.cost + abs(local.cost) * 0.5 or program.is_convex:
-            again = _verify_point(program, there, snapped, y, scaling, tolerances)
+            rounded = np.where(abs(x - end) <= noise * scaling.sizes, end, rounded)
+        there = program.linearised(rounded)
+        # On a nonconvex objective, 0 may be a maximum between two nearby minima.
+        if program.is_convex or there.cost <= local.cost + tolerances.gap * abs(local.cost):
+            again = _verify_kkt(program, there, rounded, y, scaling, tolerances)
             if again.failed_at is None:
                 return again
     return found
 
 
-def _verify_point(
+class _Magnitudes(NamedTuple):
+    """The objective's absolute value at a point, and the sums of terms to compare it with."""
+
+    cost: float
+    linear: float
+    """|∇f|·|x|."""
+    lagrangian: float
+    """That, and each row's terms times its multiplier."""
+    quadratic: float
+    """|x|·|H|·|x|."""
+    sensitivity: float
+    """The objective's change as each variable moves far enough to double the terms of a row.
+
+    Unlike `lagrangian`, the huge multipliers of dependent rows cannot inflate it.
+    """
+
+    @classmethod
+    def at(cls, local: Linearisation, x: Array, y: Array, curvature: Array) -> "_Magnitudes":
+        constraints, slopes = local.constraints, abs(local.gradient)
+        rows = constraints.matrix.terms(x) + abs(constraints.offset)
+        steps = constraints.matrix.longest_steps(
+            np.where(constraints.bounds.is_bound | (rows == 0), np.inf, rows)
+        )
+        linear, steps = slopes @ abs(x), np.where(np.isfinite(steps), steps, abs(x))
+        lagrangian = linear + abs(y) @ rows
+        sensitivity = min(slopes @ steps, lagrangian)
+        return cls(abs(local.cost), linear, lagrangian, curvature @ abs(x), sensitivity)
+
+    @property
+    def variable_cost(self) -> float:
+        """The objective's size, not counting a large constant in it."""
+        return min(self.cost, max(self.lagrangian, self.quadratic))
+
+    def is_zero(self, tolerance: float) -> bool:
+        second_order = min(1e4 * tolerance**2, 1e-16) * self.quadratic
+        return self.cost <= tolerance * self.sensitivity + second_order
+
+    def allowed_gap(self, tolerances: Tolerances) -> float:
+        if self.is_zero(tolerances.zero):
+            return tolerances.zero * (self.lagrangian + 1e2 * self.quadratic)
+        return tolerances.gap * self.variable_cost + 1e-15 * self.sensitivity
+
+    def tightening(self, size: float) -> float:
+        """A factor on a tolerance: below 1 if `size` is a small difference of large terms."""
+        return min(1.0, 1e3 * size / self.lagrangian) if self.lagrangian else 1.0
+
+
+def _verify_kkt(
     program: Program,
     local: Linearisation,
     given: Array,
@@ -96,38 +148,27 @@ def _verify_point(
 ) -> Verification:
     """The Karush–Kuhn–Tucker conditions: feasibility, stationarity and complementarity."""
     constraints, sizes = local.constraints, scaling.sizes
-    has_cost = program.has_cost
-    y = y if has_cost else np.zeros(len(y))
-    cost_terms, curvature = abs(local.gradient) @ abs(given), program.curvature(given, y, 1.0)
-    terms = cost_terms + abs(y) @ (constraints.matrix.terms(given) + abs(constraints.offset))
-    quadratic_terms = curvature @ abs(given)
-    # Where the objective is a small difference of large terms, the rows must be as exact.
-    share = min(1.0, 1e3 * abs(local.cost) / (terms or 1e-300))
-    tolerance = max(tolerances.gap / 10 * (share if has_cost else 1.0), tolerances.zero)
+    y = y if program.has_cost else np.zeros(len(y))
+    curvature = program.curvature(given, y, 1.0)
+    before = _Magnitudes.at(local, given, y, curvature)
+    tolerance = max(tolerances.gap / 10 * before.tightening(before.cost), tolerances.zero)
     primal = constraints.repaired(given, sizes, constraints.bounds.limits, tolerance)
-    x, there = primal.point, local
+    x, there, after = primal.point, local, before
     if not np.array_equal(x, given):
         there = program.linearised(x)
+        after = before._replace(cost=abs(there.cost))
         if there.constraints is not constraints:
             primal = (constraints := there.constraints).residuals(x, sizes, tolerance)
 
-    size = min(
-        abs(there.cost), max(terms, quadratic_terms)
-    )  # A constant in the objective does not count.
-    allowed_gap = tolerances.gap * size + 1e-15 * terms
-    if (
-        abs(there.cost)
-        <= tolerances.zero * terms + min(1e4 * tolerances.zero**2, 1e-16) * quadratic_terms
-    ):
-        allowed_gap = tolerances.zero * (terms + 1e2 * quadratic_terms)
-    slacks = primal.values[: len(y)]
-    distances = np.minimum(abs(x), abs(x - scaling.origin) + sizes)
-    scale = 1 / scaling.cost_factor
-    kept = np.where(_complementarity(constraints, y, slacks)[1] > allowed_gap, 0.0, y)
-    dual, multipliers = _stationarity(
-        there, kept, x, sizes, scale, allowed_gap, tolerances.gap, curvature
-    )
+    allowed_gap, slacks = after.allowed_gap(tolerances), primal.values[: len(y)]
+    tolerance = 10 * tolerances.gap
+    if not after.is_zero(tolerances.zero):
+        tolerance *= after.tightening(max(after.cost, after.linear))
+    active = np.where(_complementarity(constraints, y, slacks)[1] > allowed_gap, 0.0, y)
+    slack = tolerances.gap / 10 * curvature
+    dual, multipliers = _stationarity(there, active, x, scaling, allowed_gap, tolerance, slack)
     residual = there.gradient - constraints.matrix.transposed().times(multipliers)
+    distances = np.minimum(abs(x), abs(x - scaling.origin) + sizes)
     gap = _complementarity(constraints, multipliers, slacks)[0] + abs(residual) @ distances
     if primal.holds and dual.holds and gap <= allowed_gap:
         return Verification(x, multipliers)
@@ -138,9 +179,7 @@ def _verify_point(
         failed_at = ("row", int(primal.origins[primal.is_violated][0]))
     elif is_not_stationary.any():
         failed_at = ("column", int(np.argmax(is_not_stationary)))
-    size = max(
-        min(abs(local.cost), max(terms, quadratic_terms)), 1e-9 * terms, 1e-18 * quadratic_terms
-    )
+    size = max(before.variable_cost, 1e-9 * before.sensitivity, 1e-18 * before.quadratic)
     rescaling = _rescaling_around(
         local, primal, given, y, is_not_stationary, curvature, size, scaling
     )
@@ -159,24 +198,23 @@ def _stationarity(
     local: Linearisation,
     y: Array,
     x: Array,
-    sizes: Array,
-    scale: float,
+    scaling: Scaling,
     allowed_gap: float,
     tolerance: float,
-    curvature: Array,
+    slack: Array,
 ) -> tuple[Residuals, Array]:
-    """Multipliers near y that balance the gradient, with the bounds' own worked out anew."""
+    """The dual residuals, and multipliers near y. Those of bounds follow from the others."""
     constraints = local.constraints
     matrix, (limits, entries, is_bound) = constraints.matrix, constraints.bounds
     transposed = matrix.transposed()
     y = np.where(is_bound, 0.0, y)
     reduced = local.gradient - transposed.times(y)
-    # A bound may take up a reduced cost if it is near enough to keep the gap within the allowed_gap.
+    # A bound may take up a reduced cost if it is near enough to keep the gap small.
     may_bind = abs(reduced * (x - limits)) <= allowed_gap
     signs = ~may_bind[1], ~may_bind[0]
-    slack = tolerance / 10 * curvature
+    cost_size = 1 / (scaling.cost_factor or 1.0)
     dual = _dual_residuals(
-        constraints, local.gradient, signs, y, is_bound, sizes, scale, 1e2 * tolerance, slack
+        constraints, local.gradient, signs, y, is_bound, scaling.sizes, cost_size, tolerance, slack
     )
     y, reduced = dual.point.copy(), dual.values[len(y) : len(y) + len(x)]
     binding = np.flatnonzero(np.where(reduced > 0, may_bind[0], may_bind[1]))
@@ -192,11 +230,11 @@ def _dual_residuals(
     y: Array,
     is_zero: Array,
     sizes: Array,
-    scale: float,
+    cost_size: float,
     tolerance: float,
     slack: Array,
 ) -> Residuals:
-    """The rows are the multipliers, in the dual cones, and then the reduced costs."""
+    """Dual feasibility, as rows: the multipliers in their cones, then the reduced costs."""
     matrix, count = constraints.matrix, len(y)
     each, nowhere = np.arange(count), np.zeros(count, bool)
     rows = Triplets(each, each, np.ones(count), (count, count)).above(
@@ -212,7 +250,7 @@ def _dual_residuals(
     )
     is_signed = constraints.is_nonnegative & ~constraints.is_nonpositive
     limits = np.where([is_signed | is_zero, is_zero], 0.0, [[-np.inf], [np.inf]])
-    typical = scale / _row_sizes(constraints, sizes)
+    typical = cost_size / _row_sizes(constraints, sizes)
     return dual.repaired(y, typical, limits, tolerance, np.concatenate([zeros, slack]))
 
 
@@ -232,8 +270,10 @@ def _rescaling_around(
     cost_size: float,
     former: Scaling,
 ) -> Scaling:
-    """Centre on x. A variable's size is the step that would change the objective, a row with a
-    constant or a violated row by its own size. Only one that has to move may grow past its last.
+    """A scaling centred on x, in which a unit step matters.
+
+    A variable's size is the least step that changes the objective, a linear row with a constant,
+    or a violated row, by its own size. It grows only if the variable has to move.
     """
     constraints, matrix = local.constraints, primal.matrix
     sensitivities = abs(local.gradient) + constraints.matrix.transposed().terms(y)
@@ -245,17 +285,17 @@ def _rescaling_around(
     cost_size = max(cost_size, repair_costs[np.isfinite(repair_costs)].max(initial=0.0))
     is_limiting = primal.is_violated.copy()
     is_limiting[: len(y)] |= constraints.is_linear & (constraints.offset != 0)
-    reach = matrix.longest_steps(np.where(is_limiting, primal.terms, np.inf))
+    longest = matrix.longest_steps(np.where(is_limiting, primal.terms, np.inf))
     if not cost_size:
-        gains = (sensitivities * reach)[is_not_stationary & np.isfinite(reach)]
-        cost_size = gains.min() if gains.any() else 1e-6 / former.cost_factor
-    reach = np.fmin(
-        reach, np.fmin(cost_size / sensitivities, np.sqrt(cost_size * abs(x) / curvature))
+        decreases = (sensitivities * longest)[is_not_stationary & np.isfinite(longest)]
+        cost_size = decreases.min() if decreases.any() else 1e-6 / former.cost_factor
+    longest = np.fmin(
+        longest, np.fmin(cost_size / sensitivities, np.sqrt(cost_size * abs(x) / curvature))
     )
     must_move = is_not_stationary.copy()
     must_move[columns] = True
     sizes = np.maximum(abs(x), former.sizes)
-    sizes = np.where(must_move & np.isfinite(reach), reach, np.fmin(reach, sizes))
+    sizes = np.where(must_move & np.isfinite(longest), longest, np.fmin(longest, sizes))
     sizes = np.clip(sizes, np.maximum(1e-10 * abs(x), 1e-12 * former.sizes), 1e100)
     return Scaling(sizes, x, 1 / cost_size if local.gradient.any() else None, uses_factors=False)
 
@@ -272,12 +312,18 @@ def verify_infeasibility(
     margin, everywhere = -(y @ values), np.ones(len(x), bool)
     if not margin > 0:
         return Verification(x, y, ("cost", 0))
-    scale = (abs(y) * _row_sizes(constraints, sizes)).max()
+    size = (abs(y) * _row_sizes(constraints, sizes)).max()
     tolerance = max(tolerance * margin / (abs(y) @ terms), 1e-14)
     slack = tolerance * program.curvature(x, y, 0.0)
     signs, nowhere = (everywhere, everywhere), np.zeros(len(y), bool)
-    dual = _dual_residuals(constraints, 0 * x, signs, y, nowhere, sizes, scale, tolerance, slack)
-    if dual.holds and -(dual.point @ values) > max(margin / 2, 1e-12 * abs(y) @ terms):
+    dual = _dual_residuals(constraints, 0 * x, signs, y, nowhere, sizes, size, tolerance, slack)
+    if dual.holds and not constraints.cones and not slack.any():
+        exact = _projected(matrix.transposed(), dual.point)
+        dual = _dual_residuals(
+            constraints, 0 * x, signs, exact, nowhere, sizes, size, _EXACT, slack
+        )
+        margin = min(margin, 1e3 * _EXACT * abs(dual.point) @ terms)
+    if dual.holds and -(dual.point @ values) > max(margin / 2, _EXACT * abs(dual.point) @ terms):
         return Verification(x, dual.point)
     # A variable that does not cancel can meet the constraints once it is this large.
     is_left = dual.is_violated[len(y) : len(y) + len(x)]
@@ -301,6 +347,10 @@ def verify_ray(program: Program, ray: Array, scaling: Scaling, tolerance: float)
         matrix, np.zeros(matrix.shape[0]), (signs[0], signs[1]), constraints.cones
     )
     found = cone.repaired(ray, sizes, cone.bounds.limits, tolerance)
+    if found.holds and not constraints.cones:
+        is_tight = (abs(found.values) <= tolerance * found.terms)[matrix.rows]
+        exact = _projected(matrix._replace(values=matrix.values * is_tight), found.point)
+        found = cone.repaired(exact, sizes, cone.bounds.limits, _EXACT)
     if found.holds and -(gradient @ found.point) > descent / 2:
         return Verification(found.point, ray)
     # The first row that stops it says how large the variables become.
@@ -312,6 +362,18 @@ def verify_ray(program: Program, ray: Array, scaling: Scaling, tolerance: float)
     return Verification(
         ray, ray, ("column", int(np.argmax(abs(ray) / sizes))), _grown(scaling, larger)
     )
+
+
+def _projected(matrix: Triplets, v: Array) -> Array:
+    """The solution of matrix·v = 0 that changes each entry of v by the least share."""
+    from scipy.sparse.linalg import lsqr
+
+    terms = matrix.terms(v)
+    terms[terms == 0] = 1.0
+    entries = matrix.values * v[matrix.columns] / terms[matrix.rows]
+    scaled = csr_array((entries, (matrix.rows, matrix.columns)), matrix.shape)
+    limits = {"atol": 1e-10, "btol": 1e-10, "conlim": 0, "iter_lim": 100 + 10 * len(v)}
+    return v * (1 - lsqr(scaled, matrix.times(v) / terms, **limits)[0])
 
 
 def _grown(scaling: Scaling, sizes: Array) -> Scaling | None:

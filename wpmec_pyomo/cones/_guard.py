@@ -51,11 +51,12 @@ class OnlyScsAndClarabelTakeCones(NumericExpression):
 
 
 class ConeGuard(ScalarConstraint):
-    """It holds nothing of its own, so it follows when cones are added, changed or deleted."""
+    """Its body is built on demand, so it follows when cones are added, changed or deleted."""
 
     def __init__(self, cone_type: type) -> None:
         super().__init__(doc="Shows this block's cones to Pyomo's writers and transformations")
         self._cone_type, self._data[None] = cone_type, self
+        self._last_expr: Any = None
 
     @property
     def active(self) -> bool:
@@ -63,7 +64,11 @@ class ConeGuard(ScalarConstraint):
 
     @property
     def expr(self) -> Any:
-        return InequalityExpression(self.to_bounded_expression()[1:], False)
+        """The same object while the cones are unchanged, since fbbt looks it up by identity."""
+        _, body, upper = self.to_bounded_expression()
+        if self._last_expr is None or _identities(self._last_expr.arg(0)) != _identities(body):
+            self._last_expr = InequalityExpression((body, upper), False)
+        return self._last_expr
 
     def to_bounded_expression(self, evaluate_bounds: bool = False) -> tuple[None, Any, int]:
         cones = list(self._cones())
@@ -93,6 +98,10 @@ class ConeGuard(ScalarConstraint):
 def guard_cones(block: Any, cone_type: type) -> None:
     if not any(type(part) is ConeGuard for part in block.component_map(Constraint).values()):
         block.add_component(unique_component_name(block, "cone_guard"), ConeGuard(cone_type))
+
+
+def _identities(body: OnlyScsAndClarabelTakeCones) -> list[int]:
+    return [*map(id, body.cones), *map(id, body.args)]
 
 
 def _names(cones: Sequence[Any]) -> str:

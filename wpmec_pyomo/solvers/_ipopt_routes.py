@@ -201,7 +201,8 @@ def _in_model_order(
 def _with_limits(controls: Controls) -> dict[str, Any]:
     options = dict(controls.options)
     if controls.is_retry:
-        options.setdefault("max_iter", 300)
+        # Without the perturbation, dependent equations can get multipliers of 1e15.
+        options = {"max_iter": 300, "perturb_always_cd": "yes"} | options
     if controls.time_limit is not None:
         # Executables before Ipopt 3.14, such as IDAES's, have no limit on wall time.
         options["max_cpu_time"] = float(controls.time_limit)

@@ -128,6 +128,8 @@ class SmoothModel:
 
     def solve_once(self, scaling: Scaling, controls: Controls) -> tuple[ProgramResult, Scaling]:
         sizes, start, count = scaling.sizes, scaling.origin, len(self.constraints)
+        offsets = np.linspace(0.01, 0.02, len(start)) * sizes
+        start = np.where(self._starts_stationary & (start == 0), offsets, start)
         factors = self._factors * (1.0 if scaling.uses_factors else np.nan)
         factors[-1] = scaling.cost_factor or (factors[-1] if self.has_cost else 1.0)
         if np.isnan(factors).any():
@@ -164,9 +166,9 @@ class SmoothModel:
     def curvature(self, x: Array, multipliers: Array, cost_weight: float) -> Array:
         """From the change of the Lagrangian's gradient over a few tiny relative steps."""
         weights = np.append(-self._slopes(multipliers), self.sense * cost_weight)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, len(x)))
-        jacobian, signs[0] = self._evaluated(x)[1], 1.0
-        changes = [weights @ (self._evaluated(x + 1e-8 * x * s)[1] - jacobian) for s in signs]
+        jacobian, rng = self._evaluated(x)[1], np.random.default_rng(0)
+        steps = 1e-8 * x * rng.uniform(0.5, 1, (3, len(x))) * rng.choice([-1, 1], (3, len(x)))
+        changes = [weights @ (self._evaluated(x + step)[1] - jacobian) for step in steps]
         return 1e8 * abs(_finite(np.array(changes))).max(axis=0)
 
     def curved_directions(self) -> Triplets:
@@ -284,17 +286,17 @@ class SmoothModel:
 
     def _derived_factors(self, x: Array, sizes: Array) -> Array:
         """1 over the most that a step of one size changes each constraint, and the objective."""
-        reach = np.zeros(len(self._is_curved))
+        changes = np.zeros(len(self._is_curved))
         for point in (self._interior(x, sizes), self._displaced(x, sizes)):  # x may be stationary.
             jacobian = self._evaluated(point)[1]
             jacobian.data = abs(_finite(jacobian.data))
-            reach = np.maximum(reach, jacobian.multiply(sizes).max(axis=1).toarray().ravel())
+            changes = np.maximum(changes, jacobian.multiply(sizes).max(axis=1).toarray().ravel())
         # A curved row may be flat here and steep at its bound.
         count = len(self.constraints)
         room = _finite(abs(self.row_bounds - self._evaluated(x)[0][:count]).min(axis=0))
-        reach[:count] = np.maximum(reach[:count], room * self._is_curved[:count])
-        reach = np.append(reach[:count], reach[-1])
-        return 1 / np.where(reach < 1e-100, 1.0, reach)
+        changes[:count] = np.maximum(changes[:count], room * self._is_curved[:count])
+        changes = np.append(changes[:count], changes[-1])
+        return 1 / np.where(changes < 1e-100, 1.0, changes)
 
     def _interior(self, x: Array, sizes: Array) -> Array:
         """Moved a little way from the bounds, as Ipopt does at its start."""
@@ -338,6 +340,15 @@ class SmoothModel:
     @cached_property
     def _is_in_curved_term(self) -> Array:
         return np.array(casadi.which_depends(self._functions, self.x, 2))
+
+    @cached_property
+    def _starts_stationary(self) -> Array:
+        """Variables without a value whose curved terms are flat at 0, where Ipopt would stay."""
+        is_unset = np.array([variable.value is None for variable in self.variables])
+        if not is_unset.any():
+            return is_unset
+        slopes = self._is_curved @ abs(self._evaluated(self.start)[1])
+        return is_unset & self._is_in_curved_term & (slopes == 0)
 
     @cached_property
     def _given_duals(self) -> Array:
