@@ -1,11 +1,19 @@
-"""Small models with known verdicts, in random units, for Pyomo or CVXPY.
+"""Right, false and given-up verdicts of each plugin and of CVXPY, on models with known optima.
+
+Usage: known_optima.py [SEEDS [DECADES]]
 
 Each family states its model once, in natural units, through a `Builder`. The builder gives every
-variable, row and objective its own unit, from 1e-10 to 1e10.
+variable, row and objective its own random unit, by default from 1e-10 to 1e10.
 """
 
+import contextlib
+import io
 import math
+import sys
+import warnings
+from collections import Counter
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -42,25 +50,25 @@ class Builder:
 
     def at_most(self, left: Any, right: Any) -> None:
         unit = self.unit()
-        self.model.rows.add(unit * left <= unit * right)
+        self.constrain(unit * left <= unit * right)
 
     def equal(self, left: Any, right: Any) -> None:
         unit = self.unit()
-        self.model.rows.add(unit * left == unit * right)
+        self.constrain(unit * left == unit * right)
 
     def exponential(self, x: Any, z: Any) -> None:
         """exp(x) ≤ z."""
         if self.is_smooth:
             return self.at_most(pyo.exp(x), z)
         unit = self.unit()
-        return self._add(cones.ExpCone(unit * x, unit, unit * z))
+        return self.cone(cones.ExpCone, unit * x, unit, unit * z)
 
     def cube(self, x: Any, z: Any) -> None:
         """x³ ≤ z, for x ≥ 0."""
         if self.is_smooth:
             return self.at_most(x**3, z)
         unit = self.unit()
-        return self._add(cones.PowerCone(unit**3 * z, 1, unit * x, 1 / 3))
+        return self.cone(cones.PowerCone, unit**3 * z, 1, unit * x, 1 / 3)
 
     def product(self, u: Any, v: Any, least: float) -> None:
         """u·v ≥ least, for u, v ≥ 0, as the textbook's norm."""
@@ -68,18 +76,19 @@ class Builder:
             return self.at_most(least, u * v)
         a, b = self.unit(), self.unit()
         root = 2 * math.sqrt(a * b * least)
-        return self._add(cones.SecondOrderCone(a * u + b * v, [root, a * u - b * v]))
+        return self.cone(cones.SecondOrderCone, a * u + b * v, [root, a * u - b * v])
 
     def norm(self, xs: list[Any], t: Any) -> None:
         if self.is_smooth:
             self.at_most(0, t)
             return self.at_most(sum(x**2 for x in xs), t**2)
         unit = self.unit()
-        return self._add(cones.SecondOrderCone(unit * t, [unit * x for x in xs]))
+        return self.cone(cones.SecondOrderCone, unit * t, [unit * x for x in xs])
 
     def semidefinite(self, matrix: list[list[Any]]) -> None:
         d = [math.sqrt(self.unit()) for _ in matrix]
-        self._add(cones.PSDCone(np.array(matrix, object) * np.outer(d, d)))
+        rows = [[d[i] * d[j] * x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
+        self.cone(cones.PSDCone, rows)
 
     def minimise(self, cost: Any) -> None:
         sense = self._units.choice([1, -1]).item()
@@ -93,8 +102,54 @@ class Builder:
             return self.model.cost() * int(self.model.cost.sense) / self.cost_unit
         return word if word in ("infeasible", "unbounded") else "given up"
 
-    def _add(self, cone: Any) -> None:
-        self.model.add_component(f"cone{len(self.model.component_map())}", cone)
+    def constrain(self, relation: Any) -> None:
+        self.model.rows.add(relation)
+
+    def cone(self, kind: type, *arguments: Any) -> None:
+        self.model.add_component(f"cone{len(self.model.component_map())}", kind(*arguments))
+
+
+class CvxpyBuilder(Builder):
+    """Writes the same model, in the same units, for CVXPY with its default settings."""
+
+    def __init__(self, solver: str, seed: int, decades: float) -> None:
+        import cvxpy
+
+        super().__init__(solver, seed, decades)
+        self.cp, self.rows = cvxpy, []
+
+    def variable(self, lower: float | None = None, upper: float | None = None) -> Any:
+        unit, variable = self.unit(), self.cp.Variable()
+        self.rows += [] if lower is None else [variable >= lower * unit]
+        self.rows += [] if upper is None else [variable <= upper * unit]
+        return variable / unit
+
+    def constrain(self, relation: Any) -> None:
+        self.rows.append(relation)
+
+    def cone(self, kind: type, *arguments: Any) -> None:
+        cp = self.cp
+        makers = {
+            cones.ExpCone: cp.ExpCone,
+            cones.PowerCone: cp.PowCone3D,
+            cones.SecondOrderCone: lambda t, xs: cp.SOC(t, cp.hstack(xs)),
+            cones.PSDCone: lambda matrix: cp.bmat(matrix) >> 0,
+        }
+        self.rows.append(makers[kind](*arguments))
+
+    def minimise(self, cost: Any) -> None:
+        self.problem = self.cp.Problem(self.cp.Minimize(self.cost_unit * cost), self.rows)
+
+    def solve(self) -> Truth:
+        """An "inaccurate" status counts as given up."""
+        quiet = contextlib.redirect_stdout(io.StringIO())
+        with contextlib.suppress(self.cp.SolverError), warnings.catch_warnings(), quiet:
+            warnings.simplefilter("ignore")
+            self.problem.solve(solver=self.solver.upper())
+        word = self.problem.status
+        if word == "optimal":
+            return self.problem.objective.value / self.cost_unit
+        return word if word in ("infeasible", "unbounded") else "given up"
 
 
 def dot(weights: Any, xs: list[Any]) -> Any:
@@ -274,3 +329,22 @@ def mark(family: Family, builder: Builder, seed: int) -> str:
     else:
         is_right = abs(found - truth) <= (1e-4 * abs(truth) or 1e-6)
     return "right" if is_right else "false"
+
+
+def tally(kind: type[Builder], solver: str, seeds: range, decades: float = 20) -> Counter[str]:
+    return Counter(mark(f, kind(solver, seed, decades), seed) for f in FAMILIES for seed in seeds)
+
+
+def main(seeds: int = 25, decades: int = 20) -> None:
+    contenders = [(name, Builder, name) for name in ("clarabel", "scs", "wpmec.ipopt")]
+    if find_spec("cvxpy"):
+        contenders += [(f"CVXPY + {name}", CvxpyBuilder, name) for name in ("clarabel", "scs")]
+    words = ("right", "false", "given up")
+    print(f"{'':18}" + "".join(f"{word:>10}" for word in words))
+    for label, kind, solver in contenders:
+        counts = tally(kind, solver, range(seeds), decades)
+        print(f"{label:18}" + "".join(f"{counts[word]:10}" for word in words), flush=True)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

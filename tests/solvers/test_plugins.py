@@ -322,6 +322,7 @@ def test_ctrl_c_in_a_rule_is_not_logged_as_an_error(method, paper, monkeypatch, 
     assert caplog.records == []
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_an_interrupt_that_scs_dropped_is_passed_on(m):
     m.x.setlb(1)
     least("scs", m, m.x)

@@ -7,8 +7,8 @@ from types import ModuleType
 
 import numpy as np
 
+from wpmec_pyomo.backends._attempts import solve_program
 from wpmec_pyomo.backends._feasibility import ConicConstraints, Triplets
-from wpmec_pyomo.backends._passes import solve_program
 from wpmec_pyomo.backends._program import (
     Affine,
     Array,
@@ -118,9 +118,9 @@ class ConeProgram:
         return self._hessian
 
     def without_cost(self) -> "ConeProgram":
-        problem = ConeProgram(Affine({}), (), 1, None, self.blocks, self._sizes.tolist())
-        problem._adapter = self._adapter
-        return problem
+        program = ConeProgram(Affine({}), (), 1, None, self.blocks, self._sizes.tolist())
+        program._adapter = self._adapter
+        return program
 
     @cached_property
     def _constraints(self) -> ConicConstraints:

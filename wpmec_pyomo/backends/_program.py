@@ -1,4 +1,4 @@
-"""A cone program: minimise ½xᵀPx + cost·x subject to offset − matrix·x in a product of cones."""
+"""What the backends share: affine rows, blocks of cones, a solve's controls and its result."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -105,7 +105,7 @@ class Controls:
     verifies: bool = False
     """Whether to test the verdict, and to solve again with another scaling if it fails."""
     is_retry: bool = False
-    """Such a later pass aims higher but has fewer iterations, unless the options say otherwise."""
+    """Such a later attempt may get tighter tolerances or fewer iterations by default."""
 
     @property
     def loosest_tolerance(self) -> float:

@@ -35,8 +35,9 @@ def first_scalings(
     data: Callable[[], Array],
     estimate: Callable[[Array], Array],
 ) -> Iterator[Scaling]:
-    """With estimated sizes, with no guess at all, and without the modeller's own factors.
+    """The scalings to start from: estimated sizes, then without the modeller's factors, then none.
 
+    A model with no factors and ordinary numbers is tried unscaled first.
     `stated` has NaN for each variable without a size, and `estimate` fills those in.
     """
     is_open = np.isnan(stated)
@@ -60,7 +61,7 @@ def equilibrated_sizes(constraints: ConicConstraints, hints: Triplets, known: Ar
 
     It fits log|aᵢⱼ| + log sizeⱼ and log|bᵢ| to one unknown for each row, so the result follows
     any change of units. Reweighting turns the least squares into least absolute errors, which
-    lets an outlier be. `hints` are more rows, of less weight, whose last column is a constant.
+    outliers do not sway. `hints` are more rows, of less weight, whose last column is a constant.
     """
     matrix, count = constraints.matrix, len(known)
     constants = np.flatnonzero(constraints.offset)

@@ -190,10 +190,11 @@ _FLOOR, _LEAST_SHARE, _TINY = 1e-3, 1e-6, 1e-100
 def _recentring_map(
     program: ScaledConeProgram, x: Array, y: Array, s: Array
 ) -> tuple[csc_matrix, csc_matrix]:
-    """A map D of the cones onto themselves, and its inverse.
+    """A map of the cones onto themselves that scales them around an iterate, and its inverse.
 
     It centres each curved cone on its slack s, and gives each block the size of the cube root of
-    its share of the objective.
+    its share of the objective. SCS moves a slack at the speed of its dual, so without this it
+    converges slowly in a cone with a small dual.
     """
     curved = [block for block in program.blocks if block.kind >= Kind.EXPONENTIAL]
     maps = np.reshape([_centring(block, block.part(s)) for block in curved], (-1, 3, 3))
@@ -222,7 +223,7 @@ def _centring(block: Block, slack: Array) -> Array:
 
 
 def _forward_interrupt(is_reported: bool = False) -> None:
-    """SCS takes SIGINT for itself, and drops one that comes in its setup or its last steps."""
+    """Raise the SIGINT that SCS's own handler took. It drops one in its setup or last steps."""
     flag = _interrupt_flag()
     if is_reported or flag.value:
         flag.value = 0

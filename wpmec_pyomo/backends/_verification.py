@@ -317,7 +317,7 @@ def verify_infeasibility(
     slack = tolerance * program.curvature(x, y, 0.0)
     signs, nowhere = (everywhere, everywhere), np.zeros(len(y), bool)
     dual = _dual_residuals(constraints, 0 * x, signs, y, nowhere, sizes, size, tolerance, slack)
-    if dual.holds and not constraints.cones and not slack.any():
+    if not constraints.cones and not slack.any():
         exact = _projected(matrix.transposed(), dual.point)
         dual = _dual_residuals(
             constraints, 0 * x, signs, exact, nowhere, sizes, size, _EXACT, slack
@@ -365,15 +365,23 @@ def verify_ray(program: Program, ray: Array, scaling: Scaling, tolerance: float)
 
 
 def _projected(matrix: Triplets, v: Array) -> Array:
-    """The solution of matrix·v = 0 that changes each entry of v by the least share."""
+    """A solution of matrix·v = 0 near v, by least squares in the entries' relative changes.
+
+    An entry that all but vanishes, or changes sign, is set to 0 for the next round.
+    """
     from scipy.sparse.linalg import lsqr
 
-    terms = matrix.terms(v)
-    terms[terms == 0] = 1.0
-    entries = matrix.values * v[matrix.columns] / terms[matrix.rows]
-    scaled = csr_array((entries, (matrix.rows, matrix.columns)), matrix.shape)
     limits = {"atol": 1e-10, "btol": 1e-10, "conlim": 0, "iter_lim": 100 + 10 * len(v)}
-    return v * (1 - lsqr(scaled, matrix.times(v) / terms, **limits)[0])
+    for _ in range(5):
+        terms = matrix.terms(v)
+        terms[terms == 0] = 1.0
+        entries = matrix.values * v[matrix.columns] / terms[matrix.rows]
+        scaled = csr_array((entries, (matrix.rows, matrix.columns)), matrix.shape)
+        factors = 1 - lsqr(scaled, matrix.times(v) / terms, **limits)[0]
+        v = np.where(factors > 1e-3, factors * v, 0.0)
+        if abs(factors - 1).max() < 1e-6:
+            break
+    return v
 
 
 def _grown(scaling: Scaling, sizes: Array) -> Scaling | None:

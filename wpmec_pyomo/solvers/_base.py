@@ -92,7 +92,38 @@ class PluginSolver(OptSolver):
         report_timing: bool = False,
         **others: Any,
     ) -> Any:
-        """Only an optimum is loaded. Any other last iterate is left in the results."""
+        """Solve the model, verify the verdict, and load the optimum if there is one.
+
+        Parameters
+        ----------
+        model : Block
+            A concrete model, or one block of it.
+        options : dict, optional
+            The solver's settings, by its own names. They add to the plugin's `options`.
+        options_string : str, optional
+            More of them, as "name=value name=value".
+        tee : bool, optional
+            Print the solver's log.
+        timelimit : float, optional
+            Seconds for all attempts together.
+        max_iterations : int, optional
+            Iterations for all attempts together.
+        load_solutions : bool, optional
+            If False, the model is not changed, and the optimum stays in the results.
+        report_timing : bool, optional
+            Print how long the solve took.
+
+        Returns
+        -------
+        SolverResults
+            Its termination condition is `optimal`, `infeasible` or `unbounded` only if that was
+            verified. After any other, it holds the last iterate, if there is one.
+
+        Raises
+        ------
+        ValueError
+            If the solver cannot take a component or an option. The message names it.
+        """
         if refused := [key for key, on in others.items() if on and key not in _HARMLESS_KEYWORDS]:
             raise OptionError(f"{self.name} does not support {', '.join(refused)}")
         self._require_block(model)
@@ -101,10 +132,17 @@ class PluginSolver(OptSolver):
         start = time.perf_counter()
         seconds = timelimit or listed_limit or None
         controls = Controls(merged, seconds, max_iterations, bool(tee), verifies=True)
-        with HeldInterrupt(lets_through=True):  # Some of Pyomo discards any exception.
+        # Parts of Pyomo discard any exception, and so does Python in a weak reference's callback.
+        with HeldInterrupt(lets_through=True) as interrupt:
             answer = self.answer(model, controls)
+            interrupt.lets_through = False  # A solution is loaded whole or not at all.
+            interrupt.check()
+            results = self._reported(model, answer, load_solutions)
         if report_timing:
             print(f"{time.perf_counter() - start:8.2f} seconds required by {self.name}")
+        return results
+
+    def _reported(self, model: Any, answer: PluginResult, load_solutions: bool) -> Any:
         # Loops over all constraints, as in core.scale_model, expect a dual for each.
         guards = model.component_objects(Constraint, active=True)
         answer.duals += [(guard, 0.0) for guard in guards if type(guard) is ConeGuard]
@@ -168,14 +206,12 @@ class PluginSolver(OptSolver):
         return results
 
 
-def unverified_message(message: str, failed_at: Any) -> str:
+def unverified_message(message: str, part: Any) -> str:
     """The solver's own words, and what to do about a verdict that failed its test."""
-    if failed_at is None:
+    if part is None:
         return f"{message}, which could not be verified; give the variables a scaling_factor"
-    whom = "it" if failed_at.ctype is Var else "its variables"
-    return (
-        f"{message}, which could not be verified at {failed_at.name}; give {whom} a scaling_factor"
-    )
+    whom = "it" if part.ctype is Var else "its variables"
+    return f"{message}, which could not be verified at {part.name}; give {whom} a scaling_factor"
 
 
 def _fill_outer_suffixes(block: Any, answer: PluginResult) -> None:

@@ -45,7 +45,7 @@ _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
 
 
 class CasadiWalker(StreamBasedExpressionVisitor):
-    """Each free variable becomes a symbol; all else that is fixed, a number."""
+    """Each free variable becomes a symbol; parameters and fixed variables become numbers."""
 
     def __init__(self, parts: ModelParts, interrupt: HeldInterrupt, is_embedded: bool) -> None:
         super().__init__()
@@ -55,7 +55,8 @@ class CasadiWalker(StreamBasedExpressionVisitor):
         self.fixed: dict[int, Any] = {}
         """The fixed variables that it met, by id."""
         self.calls_external: set[int] = set()
-        """The ids of parts that only an executable can evaluate. Theirs is a stand-in."""
+        """The ids of parts that only an executable can evaluate. They get a placeholder
+        expression in the same variables."""
         self._known: dict[int, Any] = {}
         self._owner: Any = None
         self._external_calls = 0

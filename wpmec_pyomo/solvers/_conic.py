@@ -64,6 +64,8 @@ class _ConeRows(NamedTuple):
 
 
 class CompiledModel:
+    """A model as a `ConeProgram`, with the map from its columns and rows back to components."""
+
     def __init__(self, parts: ModelParts) -> None:
         self.parts, self._reader = parts, TermReader()
         self._blocks: list[Block] = []
@@ -83,14 +85,14 @@ class CompiledModel:
         variables = self._reader.variables
         self._bounds = [self._add_bounds(c, v, c in used) for c, v in enumerate(variables)]
         sizes = [(own := parts.factor(variable)) and 1 / own for variable in variables]
-        self.problem = ConeProgram(
+        self.program = ConeProgram(
             cost, products, sense, factor, self._blocks, sizes, self._cost_at
         )
         if self.infeasible_part is None:
             self.infeasible_part = outside_bounds(parts, self._reader.fixed.values())
 
     def component(self, kind: str, number: int) -> Any:
-        """The one behind a "row" or a "column" of the program, or else the objective."""
+        """The component behind a "row" or a "column" of the program, or else the objective."""
         if kind == "column":
             return self._reader.variables[number]
         owners = [*self._rows, *zip(self._reader.variables, self._bounds, strict=True)]
@@ -153,6 +155,8 @@ class CompiledModel:
     ) -> tuple[list[Affine], Affine]:
         from wpmec_pyomo.backends._quadratic import NotConvexError, completed_squares
 
+        for column in {column for product in products for column in product[:2]}:
+            self.parts.require_continuous(self._reader.variables[column])
         signed = [(first, second, sign * weight) for first, second, weight in products]
         try:
             return completed_squares(
@@ -189,7 +193,7 @@ class CompiledModel:
         return self._add_range(row, lower, upper, self.parts.factor(constraint))
 
     def _add_bounds(self, column: int, variable: Any, is_used: bool) -> Sides | None:
-        """A variable that drops out of every row is pinned, and later given its resting value."""
+        """A variable that drops out of every row is held at 0, and later gets `default_value`."""
         lower, upper = self.parts.bounds(variable)
         if lower is not None and upper is not None and lower > upper:
             self.infeasible_part = variable
@@ -314,6 +318,8 @@ def _same(below: Affine, above: Affine, *diagonal: Affine) -> bool:
 
 
 class ConeSolver(PluginSolver):
+    """A plugin for linear, convex quadratic and cone constraints. A subclass names its backend."""
+
     backend_name: str
 
     def __init__(self, **keywords: Any) -> None:
@@ -330,8 +336,8 @@ class ConeSolver(PluginSolver):
         if compiled.infeasible_part is not None:
             message = f"{compiled.infeasible_part.name} cannot hold, whatever is chosen"
             return PluginResult(Outcome.INFEASIBLE, message, details)
-        problem, objective = compiled.problem, parts.objective
-        result = problem.solve(adapter, controls)
+        program, objective = compiled.program, parts.objective
+        result = program.solve(adapter, controls)
         message = result.message
         if result.failed_at is not None:
             message = unverified_message(message, compiled.component(*result.failed_at))
@@ -341,7 +347,7 @@ class ConeSolver(PluginSolver):
             details,
             values=compiled.values(result.x, result.duals),
             duals=compiled.duals(result.duals),
-            objective=None if objective is None else (objective, problem.objective(result.x)),
+            objective=None if objective is None else (objective, program.objective(result.x)),
             iterations=result.iterations,
             seconds=result.seconds,
             constraints=len(result.duals),

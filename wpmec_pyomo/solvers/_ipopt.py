@@ -21,7 +21,15 @@ from wpmec_pyomo.solvers._model_parts import ModelParts
 
 @SolverFactory.register("wpmec.ipopt", doc="Ipopt, from an executable or the CasADi wheel")
 class Ipopt(PluginSolver):
-    """`executable=` names an Ipopt; `route="embedded"` or `"executable"` forces a route."""
+    """A plugin for smooth models, which runs the first Ipopt that it finds.
+
+    Parameters
+    ----------
+    executable : str or path, optional
+        The Ipopt to run.
+    route : {"embedded", "executable"}, optional
+        Use only the Ipopt inside CasADi, or only an executable.
+    """
 
     def __init__(
         self,

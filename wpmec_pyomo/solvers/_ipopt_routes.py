@@ -51,7 +51,7 @@ def describe_embedded() -> str:
 
 
 def solve_embedded(model: SmoothModel, scaled: IpoptInput, controls: Controls) -> ProgramResult:
-    start, options, count = time.perf_counter(), _with_limits(controls), len(scaled.factors)
+    start, options, count = time.perf_counter(), _options(model, controls), len(scaled.factors)
     x = casadi.SX.sym("x", len(scaled.sizes))
     functions = [model.cost * scaled.cost_factor, model.rows * casadi.DM(scaled.factors)]
     cost, rows = casadi.substitute(functions, [model.x], [x * casadi.DM(scaled.sizes)])
@@ -97,7 +97,7 @@ _AMPL_OUTCOMES = {
     3: Outcome.UNBOUNDED,
     4: Outcome.ITERATION_LIMIT,
 }
-_SPECIAL_OUTCOMES = {
+_AMPL_SPECIAL_OUTCOMES = {
     401: Outcome.TIME_LIMIT,
     402: Outcome.TIME_LIMIT,
     500: Outcome.STALLED,
@@ -111,7 +111,7 @@ _ENDINGS = re.compile(r"too few degrees of freedom|invalid number|can't evaluate
 def solve_by_executable(
     executable: Executable, model: SmoothModel, scaled: IpoptInput, controls: Controls
 ) -> ProgramResult:
-    start, options = time.perf_counter(), _with_limits(controls)
+    start, options = time.perf_counter(), _options(model, controls)
     model.interrupt.lets_through = True
     model.interrupt.check()
     with tempfile.TemporaryDirectory(prefix="wpmec-ipopt-") as name:
@@ -132,7 +132,7 @@ def solve_by_executable(
     x, slopes = scaled.start * np.nan, scaled.multipliers * np.nan
     if found is not None:
         code, first_line = found.solve_code, found.message.strip().partition("\n")[0]
-        outcome = _SPECIAL_OUTCOMES.get(code, _AMPL_OUTCOMES.get(code // 100, Outcome.ERROR))
+        outcome = _AMPL_SPECIAL_OUTCOMES.get(code, _AMPL_OUTCOMES.get(code // 100, Outcome.ERROR))
         message = first_line.partition(": ")[2] or first_line
         if len(found.primals) == len(written.variables):
             x, slopes = _in_model_order(model, scaled, written, found)
@@ -148,7 +148,7 @@ def solve_by_executable(
 
 
 def _model_to_write(model: SmoothModel, scaled: IpoptInput) -> Any:
-    """A model for the writer, with the same rows and our factors; the user's is not touched.
+    """A model with the same rows and this run's factors, so that the user's is not changed.
 
     It always minimises, since versions of Ipopt differ in their signs for a maximum.
     """
@@ -198,11 +198,12 @@ def _in_model_order(
     return np.array(x), np.array(slopes)
 
 
-def _with_limits(controls: Controls) -> dict[str, Any]:
+def _options(model: SmoothModel, controls: Controls) -> dict[str, Any]:
     options = dict(controls.options)
     if controls.is_retry:
-        # Without the perturbation, dependent equations can get multipliers of 1e15.
-        options = {"max_iter": 300, "perturb_always_cd": "yes"} | options
+        options.setdefault("max_iter", 300)
+        if np.equal(*model.row_bounds).any():  # Dependent ones can get multipliers of 1e15.
+            options.setdefault("perturb_always_cd", "yes")
     if controls.time_limit is not None:
         # Executables before Ipopt 3.14, such as IDAES's, have no limit on wall time.
         options["max_cpu_time"] = float(controls.time_limit)

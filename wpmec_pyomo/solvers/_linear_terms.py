@@ -20,7 +20,7 @@ class NotQuadraticError(Exception):
 
 
 class _NeedsPyomoWalker(Exception):
-    """The quick walk leaves this expression to Pyomo."""
+    """The expression has a node that `TermReader` leaves to Pyomo's own walker."""
 
 
 class TermReader:

@@ -57,8 +57,12 @@ class ModelParts:
         return UnsupportedModelError(f"{self.solver} cannot take {part.name!r}, which {reason}")
 
     def require_continuous(self, variable: Any) -> None:
-        if not variable.is_continuous():
-            raise self.refusal(variable, "is an integer variable; relax or fix it")
+        if variable.is_continuous():
+            return
+        reason = "is a binary or integer variable; fix or relax it"
+        if variable.parent_component().local_name == "uses":
+            reason += ', or let wp.solve choose the routes, with the scheme "binary" or "paired"'
+        raise self.refusal(variable, reason)
 
     def bounded(self, constraint: Any) -> tuple[float | None, Any, float | None]:
         """The lower bound, the body and the upper bound."""
@@ -106,7 +110,7 @@ def outer_blocks(block: Any) -> Iterator[Any]:
 
 
 _SLACK = 1e-6
-# What a solver leaves of a zero, as a share of the variable's typical size.
+# A solver's error around 0, as a share of the variable's typical size.
 _NOISE = 1e-8
 
 
@@ -120,6 +124,10 @@ def default_value(variable: Any) -> float:
 def row_holds(
     parts: ModelParts, body: Any, constant: float, lower: float | None, upper: float | None
 ) -> bool:
+    """Whether a row without free variables holds.
+
+    Variables are often fixed at an earlier optimum, so it may be off by a solver's error.
+    """
     excess = max(0 if lower is None else lower - constant, 0 if upper is None else constant - upper)
     return excess <= 0 or excess <= sum(
         abs(moved[0] - constant) for moved in _perturbed(parts, [body])
@@ -132,14 +140,15 @@ def outside_bounds(parts: ModelParts, fixed: Iterable[Any]) -> Any:
 
 
 def cone_holds(parts: ModelParts, cone: Any) -> bool:
+    """Like `row_holds`, for a cone."""
     point = np.array(_evaluated(cone._terms, {}))
     if (excess := cone._violation_at(point)) <= 0:
         return True
     # An exponential or power cone can be far more sensitive than its arguments.
-    reach = 0.0
+    allowed = 0.0
     for moved in map(np.array, _perturbed(parts, cone._terms)):
-        reach += max(0.0, excess - min(map(cone._violation_at, (moved, 2 * point - moved))))
-    return excess <= max(reach, 1e-12 * abs(point[: len(cone.arguments)]).max())
+        allowed += max(0.0, excess - min(map(cone._violation_at, (moved, 2 * point - moved))))
+    return excess <= max(allowed, 1e-12 * abs(point[: len(cone.arguments)]).max())
 
 
 def _perturbed(parts: ModelParts, expressions: Iterable[Any]) -> Iterable[list[float]]:

@@ -13,8 +13,8 @@ from pyomo.core.expr import differentiate, identify_variables, replace_expressio
 from scipy.sparse import csr_array
 
 from wpmec_pyomo._interrupts import HeldInterrupt
+from wpmec_pyomo.backends._attempts import solve_program
 from wpmec_pyomo.backends._feasibility import ConicConstraints, Triplets
-from wpmec_pyomo.backends._passes import solve_program
 from wpmec_pyomo.backends._program import Array, Controls, Outcome, ProgramResult
 from wpmec_pyomo.backends._scaling import Scaling, equilibrated_sizes, first_scalings
 from wpmec_pyomo.backends._verification import Linearisation
@@ -52,9 +52,10 @@ Route = Callable[["SmoothModel", IpoptInput, Controls], ProgramResult]
 
 
 class SmoothModel:
-    """Its functions are the constraints' bodies, then the variables, and last the objective.
+    """A model in CasADi's terms, which implements `Program` for Ipopt.
 
-    For the test of a verdict, each finite bound of a function but the last is one row.
+    Its functions are the constraints' bodies, then the variables, and last the objective. To
+    verify a verdict, each finite bound of a constraint or variable is taken as one row.
     """
 
     is_convex = False
@@ -262,7 +263,7 @@ class SmoothModel:
             return math.nan, x * np.nan
 
     def _estimated_sizes(self, known: Array) -> Array:
-        """From the linear rows and the start, and then for what is left from the tangents there."""
+        """Sizes from the linear rows and the start; for linear variables, from all tangents."""
         count = len(known)
         each = np.arange(count)
         starts = Triplets(
@@ -304,11 +305,12 @@ class SmoothModel:
         return np.clip(x, self.bounds[0] + gap, self.bounds[1] - gap)
 
     def _displaced(self, x: Array, sizes: Array) -> Array:
+        """Moved by half of each size, within the bounds."""
         x = self._interior(x, sizes)
         return self._interior(x + np.where(x + sizes < self.bounds[1], 0.5, -0.5) * sizes, sizes)
 
     def differentiating(self, work: Callable[[], Any]) -> Any:
-        """CasADi can take minutes over a large problem's derivatives, and never looks up."""
+        """CasADi can take minutes over a large problem's derivatives, and ignores Ctrl-C."""
         return self.interrupt.wait_for(work) if self.x.numel() > 100 else work()
 
     @cached_property
