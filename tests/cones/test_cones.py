@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.fbbt.fbbt import fbbt
 from support import close
 
 import wpmec_pyomo.plugins  # noqa: F401
@@ -145,6 +146,14 @@ def test_no_writer_drops_a_cone(m, suffix, tmp_path):
     m.del_component(m.law)
     m.floor = pyo.Constraint(expr=m.z[1] >= 1)
     m.write(path)
+
+
+def test_bounds_tightening_works_beside_a_cone():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var()
+    m.cone, m.row = ExpCone(m.x, 1, m.y), pyo.Constraint(expr=m.y <= 2 * m.x + 1)
+    fbbt(m)
+    assert (m.x.bounds, m.y.ub) == ((0, 1), 3)
 
 
 def test_the_guard_follows_the_cones(m):

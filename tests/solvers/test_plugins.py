@@ -243,6 +243,40 @@ def test_scs_gets_past_a_cap_that_leaves_a_helper_with_spare_energy(draw):
     assert (ending("scs", m), m.total_bits()) == ("optimal", close(right))
 
 
+def test_routes_must_be_fixed_before_a_plugin_takes_them(solver, paper):
+    m = wp.build_model(paper, "nlp" if "ipopt" in solver else "conic")
+    m.uses = pyo.Var(m.nodes, domain=pyo.Binary)
+    m.choice = pyo.Constraint(m.nodes, rule=lambda m, k: m.bits[k] <= 1e5 * m.uses[k])
+    with pytest.raises(ValueError, match=r"'uses\[0\]'.*integer.*wp\.solve"):
+        ending(solver, m)
+    for k in m.nodes:
+        m.uses[k].fix(int(k == 0))
+    assert ending(solver, m) == "optimal"
+    assert m.total_bits() == close(wp.solve(paper, scheme="local-only").total_bits)
+
+
+def test_an_integer_in_a_product_is_refused_as_an_integer(solver, m):
+    m.y.domain = pyo.Binary
+    m.rows.add(m.x * m.y >= 1)
+    with pytest.raises(ValueError, match=r"'y'.*integer variable; fix or relax it$"):
+        least(solver, m, m.x)
+
+
+def test_a_variable_fixed_outside_its_bounds_is_infeasible(solver, m):
+    m.x.bounds = m.y.bounds = (0, 1)
+    m.x.fix(5, skip_validation=True)
+    m.cost = pyo.Objective(expr=m.x + m.y)
+    assert ending(solver, m) == "infeasible"
+
+
+def test_a_chain_of_expressions_may_be_deeper_than_pythons_stack(solver, m):
+    m.level = pyo.Expression(range(1201), initialize=0)
+    for step in range(1200):
+        m.level[step + 1] = m.level[step] + m.x
+    m.rows.add(m.level[1200] >= 1200)
+    assert least(solver, m, m.x) == close(1)
+
+
 def test_threads_get_their_own_answers_and_keep_their_output(solver, m, capsys):
     m.floor = pyo.Param(mutable=True, initialize=0)
     m.rows.add(m.x >= m.floor)
@@ -293,6 +327,23 @@ def test_ctrl_c_is_never_lost(solver, paper, capfd):
         timer.join()
     print("still heard")
     assert capfd.readouterr() == ("still heard\n", "")
+
+
+@pytest.mark.usefixtures("ctrl_c")
+def test_ctrl_c_in_a_finaliser_is_raised_once_the_solution_is_loaded(solver, m, monkeypatch):
+    class Garbage:
+        def __del__(self):  # Python discards what is raised here.
+            signal.raise_signal(signal.SIGINT)
+
+    def load_from(*arguments, original=type(m.solutions).load_from):
+        Garbage()
+        original(*arguments)
+
+    monkeypatch.setattr(type(m.solutions), "load_from", load_from)
+    m.x.setlb(1)
+    with pytest.raises(KeyboardInterrupt):
+        least(solver, m, m.x)
+    assert m.x.value == close(1)
 
 
 @pytest.mark.usefixtures("ctrl_c")

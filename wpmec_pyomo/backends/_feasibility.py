@@ -131,7 +131,8 @@ class ConicConstraints:
             return own
         listed = values.tolist()
         typical = (terms + 1e-9 * matrix.terms(sizes) + 1e-300).tolist()
-        normals, cuts, starts = np.zeros(len(values)), np.zeros(len(values), int), []
+        normals, cuts = np.zeros(len(values)), np.zeros(len(values), int)
+        starts: list[int] = []
         for cone in self.cones:
             part = slice(cone.start, cone.start + len(cone.rows))
             normal = _SEPARATORS[cone.kind](cone, listed[part], typical[part], self.is_dual)

@@ -114,7 +114,7 @@ class _Magnitudes(NamedTuple):
         steps = constraints.matrix.longest_steps(
             np.where(constraints.bounds.is_bound | (rows == 0), np.inf, rows)
         )
-        linear, steps = slopes @ abs(x), np.where(np.isfinite(steps), steps, abs(x))
+        linear, steps = float(slopes @ abs(x)), np.where(np.isfinite(steps), steps, abs(x))
         lagrangian = linear + abs(y) @ rows
         sensitivity = min(slopes @ steps, lagrangian)
         return cls(abs(local.cost), linear, lagrangian, curvature @ abs(x), sensitivity)
@@ -288,7 +288,7 @@ def _rescaling_around(
     longest = matrix.longest_steps(np.where(is_limiting, primal.terms, np.inf))
     if not cost_size:
         decreases = (sensitivities * longest)[is_not_stationary & np.isfinite(longest)]
-        cost_size = decreases.min() if decreases.any() else 1e-6 / former.cost_factor
+        cost_size = decreases.min() if decreases.any() else 1e-6 / (former.cost_factor or 1.0)
     longest = np.fmin(
         longest, np.fmin(cost_size / sensitivities, np.sqrt(cost_size * abs(x) / curvature))
     )

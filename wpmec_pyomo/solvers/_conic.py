@@ -97,8 +97,8 @@ class CompiledModel:
             return self._reader.variables[number]
         owners = [*self._rows, *zip(self._reader.variables, self._bounds, strict=True)]
         for cone, found in self._cones:
-            is_whole = isinstance(found, _ConeRows)
-            owners += [(cone, [(found.block, 1)])] if is_whole else [(cone, s) for s in found]
+            each = [[(found.block, 1)]] if isinstance(found, _ConeRows) else found
+            owners += [(cone, sides) for sides in each]
         for owner, sides in owners if kind == "row" else ():
             if any(block.start == number for block, _ in sides or ()):
                 return owner

@@ -51,7 +51,7 @@ class ModelParts:
         self.constraints, objectives, self.cones = (list(kind.values()) for kind in found.values())
         if len(objectives) > 1:
             raise self.refusal(objectives[1], "is a second active objective")
-        self.objective = objectives[0] if objectives else None
+        self.objective: Any = objectives[0] if objectives else None
 
     def refusal(self, part: Any, reason: str) -> UnsupportedModelError:
         return UnsupportedModelError(f"{self.solver} cannot take {part.name!r}, which {reason}")

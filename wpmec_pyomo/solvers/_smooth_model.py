@@ -64,7 +64,8 @@ class SmoothModel:
         self.parts, self.interrupt = parts, interrupt
         self.infeasible_part: Any = None
         walker = self._walker = CasadiWalker(parts, interrupt, is_embedded)
-        self.objective, self.cost, self.sense = parts.objective, casadi.SX(0), 1
+        self.objective: Any = parts.objective
+        self.cost, self.sense = casadi.SX(0), 1
         if (objective := parts.objective) is not None:
             self.cost = walker.translate(objective.expr, objective)
             self.sense = int(objective.sense)
@@ -275,7 +276,8 @@ class SmoothModel:
         rows = self.linearised(np.zeros(count)).constraints
         is_linear = ~self._is_curved[self._rows.functions]
         kept = is_linear[rows.matrix.rows]
-        matrix = Triplets(*(part[kept] for part in rows.matrix[:3]), rows.matrix.shape)
+        i, j, entries, shape = rows.matrix
+        matrix = Triplets(i[kept], j[kept], entries[kept], shape)
         linear = ConicConstraints(
             matrix, np.where(is_linear, rows.offset, 0.0), (is_linear, is_linear)
         )
