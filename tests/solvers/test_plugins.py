@@ -335,7 +335,9 @@ def test_ctrl_c_in_a_finaliser_is_raised_once_the_solution_is_loaded(solver, m, 
         def __del__(self):  # Python discards what is raised here.
             signal.raise_signal(signal.SIGINT)
 
-    def load_from(*arguments, original=type(m.solutions).load_from):
+    original = type(m.solutions).load_from
+
+    def load_from(*arguments):
         Garbage()
         original(*arguments)
 

@@ -39,7 +39,7 @@ def least(*arguments, **keywords):
 
 
 def test_known_optima_in_units_over_twenty_orders_of_magnitude(solver):
-    counts = tally(Builder, solver, range(10 if solver == "clarabel" else 3))
+    counts = tally(Builder, solver, range({"clarabel": 10, "scs": 3, IPOPT: 2}[solver]))
     assert counts["false"] == 0
     assert counts["right"] >= 0.8 * counts.total()
 
@@ -76,6 +76,17 @@ def test_an_assignment_has_dependent_equations(solver):
 
     right = costs[linear_sum_assignment(costs)].sum()
     assert least(solver, write, 64, bounds=(0, None)) == close(right)
+
+
+def test_a_sparse_linear_program_is_infeasible(solver):
+    rng = np.random.default_rng(0)
+    a = rng.random((30, 60)) * (rng.random((30, 60)) < 0.2)
+    a[0] += 0.1
+
+    def write(*x):
+        return x[0], sum(x) >= 20, *(row @ np.array(x, object) <= 1 for row in a)
+
+    assert solved(solver, write, 60, bounds=(0, None))[1].termination_condition == "infeasible"
 
 
 def test_a_rate_without_a_budget_has_no_optimum_and_the_message_gives_advice(solver):

@@ -367,7 +367,7 @@ def verify_ray(program: Program, ray: Array, scaling: Scaling, tolerance: float)
 def _projected(matrix: Triplets, v: Array) -> Array:
     """A solution of matrix·v = 0 near v, by least squares in the entries' relative changes.
 
-    An entry that all but vanishes, or changes sign, is set to 0 for the next round.
+    An entry that is negligible in every row, all but vanishes, or changes sign is set to 0.
     """
     from scipy.sparse.linalg import lsqr
 
@@ -378,8 +378,10 @@ def _projected(matrix: Triplets, v: Array) -> Array:
         entries = matrix.values * v[matrix.columns] / terms[matrix.rows]
         scaled = csr_array((entries, (matrix.rows, matrix.columns)), matrix.shape)
         factors = 1 - lsqr(scaled, matrix.times(v) / terms, **limits)[0]
-        v = np.where(factors > 1e-3, factors * v, 0.0)
-        if abs(factors - 1).max() < 1e-6:
+        shares = np.bincount(matrix.columns, abs(entries), len(v))
+        factors[(factors < 1e-3) | ((shares > 0) & (shares < 1e-7))] = 0.0
+        v, former = factors * v, v
+        if np.allclose(v, former, rtol=1e-6, atol=0):
             break
     return v
 
