@@ -281,9 +281,9 @@ def test_an_edit_before_results_are_loaded_is_noticed(paper, formulation):
 
 def test_a_scheme_that_contradicts_a_bound_is_named(paper):
     model = changed(paper, "conic", lambda m: m.bits[1].setlb(100), "local-only")
-    solution = solved(model)
-    assert solution.status == "inaccurate"
-    assert "bits[1]. It is fixed outside its bounds" in solution.advice
+    said = pyo.SolverFactory("clarabel").solve(model).solver
+    assert said.termination_condition == "infeasible"
+    assert said.message == "bits[1] is fixed outside its bounds"
 
 
 def test_random_changes_are_proved_and_no_bound_is_beaten(monkeypatch):

@@ -88,6 +88,15 @@ def verify_optimum(
             again = _verify_kkt(program, there, rounded, y, scaling, tolerances)
             if again.failed_at is None:
                 return again
+            # A row such as x² ≤ 0 holds only at 0, and has a multiplier only beside it.
+            if again.is_feasible and not found.is_feasible and program.has_cost:
+                curvature, rows = program.curvature(x, y, 1.0), local.constraints
+                magnitudes = _Magnitudes.at(local, x, y, curvature)
+                slacks = rows.matrix.times(x) + rows.offset
+                dual = _dual_test(local, x, y, slacks, curvature, magnitudes, scaling, tolerances)
+                loss = abs(program.linearised(again.x).cost - local.cost)
+                if dual.residuals.holds and loss <= dual.spare_gap:
+                    return Verification(again.x, dual.multipliers)
     return found
 
 
@@ -160,17 +169,11 @@ def _verify_kkt(
         if there.constraints is not constraints:
             primal = (constraints := there.constraints).residuals(x, sizes, tolerance)
 
-    allowed_gap, slacks = after.allowed_gap(tolerances), primal.values[: len(y)]
-    tolerance = 10 * tolerances.gap
-    if not after.is_zero(tolerances.zero):
-        tolerance *= after.tightening(max(after.cost, after.linear))
-    active = np.where(_complementarity(constraints, y, slacks)[1] > allowed_gap, 0.0, y)
-    slack = tolerances.gap / 10 * curvature
-    dual, multipliers = _stationarity(there, active, x, scaling, allowed_gap, tolerance, slack)
-    residual = there.gradient - constraints.matrix.transposed().times(multipliers)
-    distances = np.minimum(abs(x), abs(x - scaling.origin) + sizes)
-    gap = _complementarity(constraints, multipliers, slacks)[0] + abs(residual) @ distances
-    if primal.holds and dual.holds and gap <= allowed_gap:
+    slacks = primal.values[: len(y)]
+    dual, multipliers, spare_gap = _dual_test(
+        there, x, y, slacks, curvature, after, scaling, tolerances
+    )
+    if primal.holds and dual.holds and spare_gap >= 0:
         return Verification(x, multipliers)
 
     is_not_stationary = dual.is_violated[len(y) : len(y) + len(x)]
@@ -179,11 +182,43 @@ def _verify_kkt(
         failed_at = ("row", int(primal.origins[primal.is_violated][0]))
     elif is_not_stationary.any():
         failed_at = ("column", int(np.argmax(is_not_stationary)))
+    elif not dual.holds:
+        failed_at = ("row", int(dual.origins[dual.is_violated][0]))
     size = max(before.variable_cost, 1e-9 * before.sensitivity, 1e-18 * before.quadratic)
     rescaling = _rescaling_around(
         local, primal, given, y, is_not_stationary, curvature, size, scaling
     )
-    return Verification(given, y, failed_at, rescaling, primal.holds)
+    return Verification(x, y, failed_at, rescaling, primal.holds)
+
+
+class _DualTest(NamedTuple):
+    residuals: Residuals
+    multipliers: Array
+    spare_gap: float
+    """The allowed duality gap, less the actual one."""
+
+
+def _dual_test(
+    local: Linearisation,
+    x: Array,
+    y: Array,
+    slacks: Array,
+    curvature: Array,
+    magnitudes: _Magnitudes,
+    scaling: Scaling,
+    tolerances: Tolerances,
+) -> _DualTest:
+    """Whether multipliers near y show that no feasible point costs much less than x."""
+    constraints, allowed_gap = local.constraints, magnitudes.allowed_gap(tolerances)
+    tolerance, slack = 10 * tolerances.gap, tolerances.gap / 10 * curvature
+    if not magnitudes.is_zero(tolerances.zero):
+        tolerance *= magnitudes.tightening(max(magnitudes.cost, magnitudes.linear))
+    active = np.where(_complementarity(constraints, y, slacks)[1] > allowed_gap, 0.0, y)
+    dual, multipliers = _stationarity(local, active, x, scaling, allowed_gap, tolerance, slack)
+    residual = local.gradient - constraints.matrix.transposed().times(multipliers)
+    distances = np.minimum(abs(x), abs(x - scaling.origin) + scaling.sizes)
+    gap = _complementarity(constraints, multipliers, slacks)[0] + abs(residual) @ distances
+    return _DualTest(dual, multipliers, allowed_gap - gap)
 
 
 def _complementarity(constraints: ConicConstraints, y: Array, slacks: Array) -> tuple[float, Array]:
@@ -251,6 +286,8 @@ def _dual_residuals(
     is_signed = constraints.is_nonnegative & ~constraints.is_nonpositive
     limits = np.where([is_signed | is_zero, is_zero], 0.0, [[-np.inf], [np.inf]])
     typical = cost_size / _row_sizes(constraints, sizes)
+    # The multiplier of a cone's constant argument is in no reduced cost, so it may move freely.
+    typical = np.where(matrix.terms(sizes) > 0, typical, np.maximum(typical, 1e7 * abs(y)))
     return dual.repaired(y, typical, limits, tolerance, np.concatenate([zeros, slack]))
 
 

@@ -206,6 +206,13 @@ class PluginSolver(OptSolver):
         return results
 
 
+def infeasible_message(part: Any) -> str:
+    """For a component that fails whatever the free variables are."""
+    if part.ctype is Var and part.fixed:
+        return f"{part.name} is fixed outside its bounds"
+    return f"{part.name} cannot hold, whatever is chosen"
+
+
 def unverified_message(message: str, part: Any) -> str:
     """The solver's own words, and what to do about a verdict that failed its test."""
     if part is None:

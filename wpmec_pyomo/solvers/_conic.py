@@ -26,6 +26,7 @@ from wpmec_pyomo.cones import ExpCone, HermitianCone, PowerCone, PSDCone, Second
 from wpmec_pyomo.solvers._base import (
     PluginResult,
     PluginSolver,
+    infeasible_message,
     unverified_message,
     version_numbers,
 )
@@ -334,7 +335,7 @@ class ConeSolver(PluginSolver):
         parts = ModelParts(model, self.name, takes_cones=True)
         compiled = CompiledModel(parts)
         if compiled.infeasible_part is not None:
-            message = f"{compiled.infeasible_part.name} cannot hold, whatever is chosen"
+            message = infeasible_message(compiled.infeasible_part)
             return PluginResult(Outcome.INFEASIBLE, message, details)
         program, objective = compiled.program, parts.objective
         result = program.solve(adapter, controls)

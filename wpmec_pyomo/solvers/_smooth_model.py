@@ -18,7 +18,7 @@ from wpmec_pyomo.backends._feasibility import ConicConstraints, Triplets
 from wpmec_pyomo.backends._program import Array, Controls, Outcome, ProgramResult
 from wpmec_pyomo.backends._scaling import Scaling, equilibrated_sizes, first_scalings
 from wpmec_pyomo.backends._verification import Linearisation
-from wpmec_pyomo.solvers._base import PluginResult, unverified_message
+from wpmec_pyomo.solvers._base import PluginResult, infeasible_message, unverified_message
 from wpmec_pyomo.solvers._casadi_walker import CasadiWalker
 from wpmec_pyomo.solvers._model_parts import ModelParts, default_value, outside_bounds, row_holds
 
@@ -105,7 +105,7 @@ class SmoothModel:
 
     def answer(self, route: Route, controls: Controls, details: str) -> PluginResult:
         if self.infeasible_part is not None:
-            message = f"{self.infeasible_part.name} cannot hold, whatever is chosen"
+            message = infeasible_message(self.infeasible_part)
             return PluginResult(Outcome.INFEASIBLE, message, details)
         count, equations = len(self.variables), np.equal(*self.row_bounds).sum()
         if equations > count:
