@@ -338,7 +338,7 @@ def tally(kind: type[Builder], solver: str, seeds: range, decades: float = 20) -
 def main(seeds: int = 25, decades: int = 20) -> None:
     contenders = [(name, Builder, name) for name in ("clarabel", "scs", "wpmec.ipopt")]
     if find_spec("cvxpy"):
-        contenders += [(f"CVXPY + {name}", CvxpyBuilder, name) for name in ("clarabel", "scs")]
+        contenders.append(("CVXPY + Clarabel", CvxpyBuilder, "clarabel"))
     words = ("right", "false", "given up")
     print(f"{'':18}" + "".join(f"{word:>10}" for word in words))
     for label, kind, solver in contenders:

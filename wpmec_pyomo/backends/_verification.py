@@ -75,29 +75,42 @@ def verify_optimum(
 
     A solver leaves 1e-12 in place of 0, and no relative test can pass on terms that small.
     """
-    local = program.linearised(x)
-    found = _verify_kkt(program, local, x, y, scaling, tolerances)
-    lower, upper = local.constraints.bounds.limits
-    for noise in (1e-6, 1e-3) if found.failed_at else ():
+    tried: list[tuple[Array, Linearisation, Verification]] = []
+    for point, local in _roundings(program, x, scaling.sizes, tolerances.gap):
+        found = _verify_kkt(program, local, point, y, scaling, tolerances)
+        if found.failed_at is None:
+            return found
+        tried.append((point, local, found))
+    # A row such as x² ≤ 0 holds only at 0, and has a multiplier only beside it. By weak duality,
+    # the feasible point and the bound need not come from the same rounding.
+    feasible = next((found.x for *_, found in tried if found.is_feasible), None)
+    for point, local, found in tried:
+        if feasible is not None and not found.is_feasible:
+            curvature, rows = program.curvature(point, y, 1.0), local.constraints
+            magnitudes = _Magnitudes.at(local, point, y, curvature)
+            slacks = rows.matrix.times(point) + rows.offset
+            dual = _dual_test(local, point, y, slacks, curvature, magnitudes, scaling, tolerances)
+            loss = abs(program.linearised(feasible).cost - local.cost)
+            if dual.residuals.holds and loss <= dual.spare_gap:
+                return Verification(feasible, dual.multipliers)
+    return tried[0][2]
+
+
+def _roundings(
+    program: Program, x: Array, sizes: Array, tolerance: float
+) -> Iterator[tuple[Array, Linearisation]]:
+    """x, and then ever coarser roundings of it, each with the program there."""
+    yield x, (local := program.linearised(x))
+    (lower, upper), last = local.constraints.bounds.limits, x
+    for noise in (1e-20, 1e-6, 1e-3):
         rounded = x
         for end in (lower, upper, np.clip(0.0, lower, upper)):
-            rounded = np.where(abs(x - end) <= noise * scaling.sizes, end, rounded)
-        there = program.linearised(rounded)
-        # On a nonconvex objective, 0 may be a maximum between two nearby minima.
-        if program.is_convex or there.cost <= local.cost + tolerances.gap * abs(local.cost):
-            again = _verify_kkt(program, there, rounded, y, scaling, tolerances)
-            if again.failed_at is None:
-                return again
-            # A row such as x² ≤ 0 holds only at 0, and has a multiplier only beside it.
-            if again.is_feasible and not found.is_feasible and program.has_cost:
-                curvature, rows = program.curvature(x, y, 1.0), local.constraints
-                magnitudes = _Magnitudes.at(local, x, y, curvature)
-                slacks = rows.matrix.times(x) + rows.offset
-                dual = _dual_test(local, x, y, slacks, curvature, magnitudes, scaling, tolerances)
-                loss = abs(program.linearised(again.x).cost - local.cost)
-                if dual.residuals.holds and loss <= dual.spare_gap:
-                    return Verification(again.x, dual.multipliers)
-    return found
+            rounded = np.where(abs(x - end) <= noise * sizes, end, rounded)
+        if not np.array_equal(rounded, last):
+            there = program.linearised(last := rounded)
+            # On a nonconvex objective, 0 may be a maximum between two nearby minima.
+            if program.is_convex or there.cost <= local.cost + tolerance * abs(local.cost):
+                yield rounded, there
 
 
 class _Magnitudes(NamedTuple):
@@ -247,9 +260,11 @@ def _stationarity(
     # A bound may take up a reduced cost if it is near enough to keep the gap small.
     may_bind = abs(reduced * (x - limits)) <= allowed_gap
     signs = ~may_bind[1], ~may_bind[0]
-    cost_size = 1 / (scaling.cost_factor or 1.0)
+    typical = 1 / (scaling.cost_factor or 1.0) / _row_sizes(constraints, scaling.sizes)
+    # The multiplier of a cone's constant argument is in no reduced cost, so it may move freely.
+    typical = np.where(matrix.terms(scaling.sizes) > 0, typical, np.maximum(typical, 1e7 * abs(y)))
     dual = _dual_residuals(
-        constraints, local.gradient, signs, y, is_bound, scaling.sizes, cost_size, tolerance, slack
+        constraints, local.gradient, signs, y, is_bound, typical, tolerance, slack
     )
     y, reduced = dual.point.copy(), dual.values[len(y) : len(y) + len(x)]
     binding = np.flatnonzero(np.where(reduced > 0, may_bind[0], may_bind[1]))
@@ -264,8 +279,7 @@ def _dual_residuals(
     signs: tuple[Array, Array],
     y: Array,
     is_zero: Array,
-    sizes: Array,
-    cost_size: float,
+    typical: Array,
     tolerance: float,
     slack: Array,
 ) -> Residuals:
@@ -285,9 +299,6 @@ def _dual_residuals(
     )
     is_signed = constraints.is_nonnegative & ~constraints.is_nonpositive
     limits = np.where([is_signed | is_zero, is_zero], 0.0, [[-np.inf], [np.inf]])
-    typical = cost_size / _row_sizes(constraints, sizes)
-    # The multiplier of a cone's constant argument is in no reduced cost, so it may move freely.
-    typical = np.where(matrix.terms(sizes) > 0, typical, np.maximum(typical, 1e7 * abs(y)))
     return dual.repaired(y, typical, limits, tolerance, np.concatenate([zeros, slack]))
 
 
@@ -349,16 +360,15 @@ def verify_infeasibility(
     margin, everywhere = -(y @ values), np.ones(len(x), bool)
     if not margin > 0:
         return Verification(x, y, ("cost", 0))
-    size = (abs(y) * _row_sizes(constraints, sizes)).max()
+    row_sizes = _row_sizes(constraints, sizes)
+    typical = (abs(y) * row_sizes).max() / row_sizes
     tolerance = max(tolerance * margin / (abs(y) @ terms), 1e-14)
     slack = tolerance * program.curvature(x, y, 0.0)
     signs, nowhere = (everywhere, everywhere), np.zeros(len(y), bool)
-    dual = _dual_residuals(constraints, 0 * x, signs, y, nowhere, sizes, size, tolerance, slack)
+    dual = _dual_residuals(constraints, 0 * x, signs, y, nowhere, typical, tolerance, slack)
     if not constraints.cones and not slack.any():
         exact = _projected(matrix.transposed(), dual.point)
-        dual = _dual_residuals(
-            constraints, 0 * x, signs, exact, nowhere, sizes, size, _EXACT, slack
-        )
+        dual = _dual_residuals(constraints, 0 * x, signs, exact, nowhere, typical, _EXACT, slack)
         margin = min(margin, 1e3 * _EXACT * abs(dual.point) @ terms)
     if dual.holds and -(dual.point @ values) > max(margin / 2, _EXACT * abs(dual.point) @ terms):
         return Verification(x, dual.point)
