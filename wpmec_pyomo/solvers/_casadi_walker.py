@@ -45,29 +45,32 @@ _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
 
 
 class CasadiWalker(StreamBasedExpressionVisitor):
-    """Each free variable becomes a symbol; all else that is fixed, a number."""
+    """Each free variable becomes a symbol; parameters and fixed variables become numbers."""
 
     def __init__(self, parts: ModelParts, interrupt: HeldInterrupt, is_embedded: bool) -> None:
         super().__init__()
         self.parts, self.interrupt, self.is_embedded = parts, interrupt, is_embedded
         self.variables: list[Any] = []
         self.symbols: list[Any] = []
-        self.opaque: set[int] = set()
-        """The ids of parts that only an executable can evaluate. Theirs is a stand-in."""
+        self.fixed: dict[int, Any] = {}
+        """The fixed variables that it met, by id."""
+        self.calls_external: set[int] = set()
+        """The ids of parts that only an executable can evaluate. They get a placeholder
+        expression in the same variables."""
         self._known: dict[int, Any] = {}
         self._owner: Any = None
-        self._stand_ins = 0
+        self._external_calls = 0
 
     def translate(self, expression: Any, owner: Any) -> Any:
-        self._owner, before = owner, self._stand_ins
+        self._owner, before = owner, self._external_calls
         try:
             translated = casadi.SX(self.walk_expression(expression))
         except UnsupportedModelError:
             raise
         except (ArithmeticError, TypeError, ValueError, OSError, RuntimeError) as error:
             raise self.parts.refusal(owner, f"cannot be evaluated: {error}") from error
-        if self._stand_ins > before:
-            self.opaque.add(id(owner))
+        if self._external_calls > before:
+            self.calls_external.add(id(owner))
             self._known = {id(v): x for v, x in zip(self.variables, self.symbols, strict=True)}
         if translated.is_constant() and not translated.is_regular():
             raise self.parts.refusal(owner, "holds NaN or infinity")
@@ -82,8 +85,10 @@ class CasadiWalker(StreamBasedExpressionVisitor):
         if id(child) in self._known:
             return False, self._known[id(child)]
         if not child.is_potentially_variable() or (child.is_variable_type() and child.fixed):
-            if child.is_variable_type() and child.value is None:
-                raise ValueError(f"{child.name} is fixed, but has no value")
+            if child.is_variable_type():
+                if child.value is None:
+                    raise ValueError(f"{child.name} is fixed, but has no value")
+                self.fixed[id(child)] = child
             return self.beforeChild(node, ex.value(child), index)
         if child.is_expression_type():
             self.interrupt.check()
@@ -106,7 +111,7 @@ class CasadiWalker(StreamBasedExpressionVisitor):
             hint = "; only an Ipopt executable can evaluate that"
             is_external = isinstance(node, ex.ExternalFunctionExpression)
             raise self.parts.refusal(self._owner, f"uses {node.getname()}{hint * is_external}")
-        self._stand_ins += 1
+        self._external_calls += 1
         return sum(casadi.sin(part) for part in arguments if not isinstance(part, str))
 
     def _number(self, number: Any) -> float:

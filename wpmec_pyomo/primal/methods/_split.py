@@ -24,8 +24,8 @@ from pyomo.core import (
 )
 
 from wpmec_pyomo._interrupts import unlogged_interrupt
+from wpmec_pyomo.backends import backend
 from wpmec_pyomo.backends._program import Outcome
-from wpmec_pyomo.backends._registry import backend
 from wpmec_pyomo.numerics._hermitian import psd_factor
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
@@ -53,7 +53,7 @@ from wpmec_pyomo.proof._evaluation import certified, measured, repair_and_certif
 from wpmec_pyomo.proof._results import Results
 from wpmec_pyomo.proof._tightening import no_answer, tightened, with_usable_prices
 from wpmec_pyomo.results._settings import Settings
-from wpmec_pyomo.solvers._base import Answer
+from wpmec_pyomo.solvers._base import PluginResult
 
 _MAX_ROUNDS = 300
 _MAX_STALLED_ROUNDS = 40
@@ -81,7 +81,7 @@ def _empty_model(name: str, formulation: str, batch: Batch, structure: ModelStru
 class LoadSubproblem:
     """The exponential and cubic part, with the harvested powers as parameters."""
 
-    answer: Answer
+    answer: PluginResult
     resources: Array
     """In the last solve: each node's harvested joules, and then the seconds for slots."""
 
@@ -147,7 +147,7 @@ class BeamMasterProblem:
     ) -> None:
         self.sizes, self.runner = sizes, runner
         self.solver = runner.solver(str(runner.settings.solver))
-        self.answer: Answer | None = None
+        self.answer: PluginResult | None = None
         self.cut_prices: list[Array] = []
         """For each cut, λ and then v."""
         m = self.model = _empty_model("beams", CONIC, sizes.batch, structure)
