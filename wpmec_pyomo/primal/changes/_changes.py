@@ -5,7 +5,7 @@ constraint through slack in a law, and its point is trimmed before it is returne
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from wpmec_pyomo.cones import Cone, ExpCone, PowerCone, PSDCone, SecondOrderCone
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._network import COMPUTE
+from wpmec_pyomo.primal.changes._choices import choices
 from wpmec_pyomo.primal.model._data import FULL, ModelStructure
 from wpmec_pyomo.primal.model._restrictions import equations, fixings, switched_off
 from wpmec_pyomo.primal.model._routes import entry_of
@@ -62,6 +63,12 @@ class ModelChanges(NamedTuple):
     @property
     def exist(self) -> bool:
         return bool(self.edited or self.removed or self.new_relations)
+
+    def are_only(self, components: Collection[Any]) -> bool:
+        """Whether these added components hold all the changes."""
+        known = set(map(id, components))
+        is_known = (id(part.parent_component()) in known for part in self.new_relations)
+        return not (self.edited or self.removed) and all(is_known)
 
     @property
     def in_force(self) -> list[Any]:
@@ -139,6 +146,9 @@ class ReturnedPoint:
             ):
                 for index, member in state.parts[name].items():
                     self._add(member, *(entry_of(table, index) for table in tables))
+        for use, number in choices(model):
+            if not use.fixed:
+                self._add(use, number, 1.0)
 
     def ceiling(self, member: Any) -> float:
         """The most that the size of a variable or named expression could be."""

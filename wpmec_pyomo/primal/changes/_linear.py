@@ -11,6 +11,7 @@ from pyomo.core.expr import replace_expressions
 from wpmec_pyomo.backends._program import Affine, Products, combination
 from wpmec_pyomo.cones import Cone, ExpCone, PowerCone, PSDCone, SecondOrderCone
 from wpmec_pyomo.primal.changes._changes import ModelChanges, ReturnedPoint, bounds_of
+from wpmec_pyomo.primal.changes._choices import choices
 from wpmec_pyomo.primal.model._snapshot import name_of
 from wpmec_pyomo.primal.model._state import state_of
 from wpmec_pyomo.scenario._keys import LINEAR, MAX_MIN
@@ -74,6 +75,9 @@ class LinearChanges:
         for name in QUANTITIES:
             for index, member in state.parts[name].items() if name in state.parts else ():
                 self._note(member, LinearColumn(name, index))
+        self.assumed = {id(use): number for use, number in choices(model) if not use.fixed}
+        """The free binaries `uses`. They are read as constants, so a bound is for their values."""
+        self._stand_ins |= self.assumed
         self.fair_users = list(model.users) if state.structure.objective == MAX_MIN else []
         """Those whose bits limit `fair_bits`."""
         self.rows: list[LinearRow] = []

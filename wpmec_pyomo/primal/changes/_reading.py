@@ -1,6 +1,7 @@
 """Read a solved model into a certified Solution."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyomo.opt import SolutionStatus
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._laws import harvest
+from wpmec_pyomo.physics._schemes import scheme_named
 from wpmec_pyomo.primal.changes._certificate import better_objective, prove
 from wpmec_pyomo.primal.changes._changes import (
     ModelChanges,
@@ -18,6 +20,7 @@ from wpmec_pyomo.primal.changes._changes import (
     refuse_unread_keys,
     uses_of_q,
 )
+from wpmec_pyomo.primal.changes._choices import choices, chosen_routes, scheme_kept
 from wpmec_pyomo.primal.changes._linear import LinearChanges, NotProvableError
 from wpmec_pyomo.primal.model._data import ModelStructure
 from wpmec_pyomo.primal.model._snapshot import ModelSnapshot, name_of
@@ -30,6 +33,7 @@ from wpmec_pyomo.primal.model._values import (
     read_prices,
     with_whole_block,
 )
+from wpmec_pyomo.proof._evaluation import repair_and_certify
 from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE, Results, Run
 from wpmec_pyomo.proof._tightening import proved
 from wpmec_pyomo.results._settings import Settings
@@ -70,7 +74,8 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
         Its scenario has the parameters' present values. If you changed the model itself, the
         allocation is only trimmed, never topped up, and `model_certificate` holds the changed
         model's proof where the changes allow one. An answer that meets your constraints and
-        passes every check, but has fewer bits than the unchanged problem allows, is "restricted".
+        passes every check, but falls short of the unchanged problem's bound, is "restricted".
+        With the binaries `uses`, that bound is the one for all routes used together.
 
     Raises
     ------
@@ -102,7 +107,9 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
             "Nothing can be proved of one block's share in a larger solve; take the values from "
             "its variables, such as bits and slot"
         )
-    if loaded is None and not len(getattr(model, "dual", ())):
+    # core.scale_model leaves no record, and a mixed-integer solver no duals, but only its choices.
+    has_chosen = any(number and not use.fixed for use, number in choices(model))
+    if loaded is None and not (len(getattr(model, "dual", ())) or has_chosen):
         return failure(scenario, settings, _UNSOLVED)
     raw = read_allocation(model, state.formulation, state.structure, batch)
     prices = read_prices(model, batch) if _maximises_bits(model, changes) else (np.array(np.nan),)
@@ -114,11 +121,9 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
         solver_bits=_objective(batch, raw.bits[0]),
         solver_violation=raw_violation(batch, raw),
     )
-    fitted = with_whole_block(batch, raw)
-    if changes.exist:  # Nothing may grow.
-        fitted = fitted._replace(charging_time=np.fmin(fitted.charging_time, raw.charging_time))
-    results = proved(batch, fitted.with_prices(*prices), tolerance, top_up=not changes.exist)
-    results = results.with_run(run)
+    results = _repaired(model, changes, batch, raw.with_prices(*prices), tolerance).with_run(run)
+    if (kept := scheme_kept(model, batch, results.bits)) != scheme:
+        settings = replace(settings, scheme=kept)
     point = ReturnedPoint(model, changes, batch, results) if changes.exist else None
     edit = None if loaded is None else _edit_since_solve(model, loaded, changes, now)
     objection = _objection(model, point, edit, tolerance)
@@ -127,6 +132,21 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
         return _changed_solution(model, changes, point, batch, results, settings, converged)
     (solution,) = solutions([scenario], results, settings)
     return solution if objection is None else overruled(solution, objection)
+
+
+def _repaired(
+    model: Any, changes: ModelChanges, batch: Batch, raw: Results, tolerance: float
+) -> Results:
+    """A feasible allocation on the chosen routes, with a bound that holds for all routes."""
+    routes = chosen_routes(model)
+    top_up = not changes.exist or (routes is not None and changes.are_only(model._added.values()))
+    found = with_whole_block(batch, raw)
+    if not top_up:
+        found = found._replace(charging_time=np.fmin(found.charging_time, raw.charging_time))
+    if routes is not None:
+        found = repair_and_certify(batch.with_routes(routes), found, top_up=top_up)
+        found, top_up = found.with_prices_of(raw), False
+    return proved(batch, found, tolerance, top_up=top_up)
 
 
 def _objective(batch: Batch, bits: Array) -> float:
@@ -204,7 +224,7 @@ def _changed_solution(
     """The answer is "optimal" or "restricted" only if it passes every check that it allows."""
     state, tolerance = state_of(model), settings.tolerance
     certificate: ModelCertificate | None = None
-    prices, no_proof = None, None
+    prices, no_proof, is_best_on_routes = None, None, False
     try:
         linear = LinearChanges(model, changes, point)
     except NotProvableError as reason:
@@ -223,6 +243,8 @@ def _changed_solution(
             no_proof = NotProvableError(
                 linear.objective, "has no finite bound at the multipliers found"
             )
+        elif linear.assumed:
+            is_best_on_routes = is_closed
         else:
             certificate = proof
     (solution,) = solutions([state.scenario], results, settings, RESTRICTED)
@@ -241,6 +263,12 @@ def _changed_solution(
     notes = [f"The changed model has no proof, because {no_proof}."] if no_proof else []
     if doubts:
         solution = overruled(solution, " ".join(doubts + notes))
+    elif is_best_on_routes and solution.status == RESTRICTED:
+        advice = (
+            "The allocation is proved optimal on the routes in `uses`, but their choice is not. "
+            f"It is {solution.gap:.2%} below the bound for all routes used together."
+        )
+        solution = amended(solution, advice=advice)
     elif certificate is None or not certificate.gap <= tolerance:
         solution = amended(solution, advice=" ".join([*notes, solution.advice]).strip())
     elif solution.status == RESTRICTED:
@@ -249,6 +277,10 @@ def _changed_solution(
             "problem. For the changed model it is proved optimal: see model_certificate."
         )
         solution = amended(solution, advice=advice)
+    if scheme_named(solution.scheme).exclusive and solution.status != OPTIMAL:
+        search = f'wp.solve(scenario, scheme="{solution.scheme}") finds and proves the best routes'
+        search += "." if changes.are_only(model._added.values()) else ", without your changes."
+        solution = amended(solution, advice=f"{solution.advice} {search}")
     prices = prices or _solvers_prices(model, changes, batch, results)
     return amended(solution, marginal_values=prices, model_certificate=certificate)
 
