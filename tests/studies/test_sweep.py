@@ -181,7 +181,7 @@ def test_any_method_gives_the_same_table_and_a_sample_is_cross_checked():
 
 
 def test_uncertified_draws_stay_are_counted_and_exit_1(wpmec, tmp_path, monkeypatch):
-    monkeypatch.setattr("wpmec_pyomo.dual._fast._ATTEMPTS", [(False, 2, 0)])
+    monkeypatch.setattr("wpmec_pyomo.dual._fast._ATTEMPTS", [(0.0, False, 2, 0)])
     (tmp_path / "s.json").write_text(json.dumps(study_tables()))
     done = wpmec("sweep", "s.json", "--out", "out", "--workers", 1)
     found = wp.load_sweep("out")
