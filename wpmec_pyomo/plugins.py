@@ -1,7 +1,7 @@
 """Importing this module registers the package's solvers and transformations with Pyomo.
 
 Solvers: `scs`, `clarabel`, `wpmec.ipopt`. There is a transformation for each baseline, as in
-`wpmec.equal_time` and `wpmec.user_beam`.
+`wpmec.equal_time` and `wpmec.user_beam`. `wpmec.binary` and `wpmec.paired` add binary variables.
 """
 
 import wpmec_pyomo.primal.model._schemes

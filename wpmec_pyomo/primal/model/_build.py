@@ -29,6 +29,10 @@ from wpmec_pyomo.scenario._keys import FIELDS, MODEL_PARAMETERS
 from wpmec_pyomo.scenario._scenario import Scenario, require_scenario
 
 _MAX_ROWS = 128
+# A data file's names for the keys of several users. They are not the keys' own, since a modeller's
+# components may have had those names first.
+_IN_DATA_FILES = {"weight": "user_weight", "charging": "charging_mode", "objective": "network_goal"}
+_NUMBERS = {name: key for name, key in MODEL_PARAMETERS.items() if name not in _IN_DATA_FILES}
 
 
 def build_model(scenario: Scenario, formulation: str = "conic", *, basis: str = SPAN) -> Any:
@@ -49,7 +53,8 @@ def build_model(scenario: Scenario, formulation: str = "conic", *, basis: str = 
     pyomo.environ.ConcreteModel
         It has the variables `bits[0..K]` and `slot[1..K, 1..3]`, the objective `total_bits`, the
         suffix `dual`, and a mutable parameter for each of the scenario's numbers but the channels.
-        With `users` they are `bits[u, n]`, `slot[u, k, i]` and the objective `objective`.
+        With `users`, the variables are `bits[u, n]` and `slot[u, k, 1..3]`, and the objective is
+        `objective`. Time-shared charging adds the variable `charging_time`.
         Change it as you like, solve it, and give it to `read_solution`.
 
     Raises
@@ -135,7 +140,8 @@ def abstract_model(formulation: str = "conic") -> Any:
     -------
     pyomo.environ.AbstractModel
         Its instances have the components of `build_model`'s models, and the rules of components
-        that you add may use them. `models/paper.dat` in the source distribution shows the data.
+        that you add may use them. `models/paper.dat` and `models/network.dat` in the source
+        distribution show the data.
 
     Raises
     ------
@@ -145,12 +151,16 @@ def abstract_model(formulation: str = "conic") -> Any:
     model = AbstractModel("wpmec")
     model.formulation = require_choice("formulation", formulation, FORMULATIONS)
     model.NODES, model.ANTENNAS = Set(), Set()
-    for name, key in MODEL_PARAMETERS.items():
+    model.USER_NODES, model.MAINS_POWERED = Set(), Set()
+    for name, key in _NUMBERS.items():
         sets = [model.NODES] if key.is_per_node else []
         model.add_component(name, Param(*sets, domain=Reals))
     model.harvester = Param(model.NODES, domain=Anything)
     for name in ("channel_real", "channel_imag"):
         model.add_component(name, Param(model.NODES, model.ANTENNAS, domain=Reals))
+    model.user_weight = Param(model.USER_NODES, domain=Reals)
+    model.user_link_gain = Param(model.USER_NODES, model.NODES, domain=Reals)
+    model.charging_mode, model.network_goal = Param(domain=Anything), Param(domain=Anything)
     model.declarations = BuildAction(rule=_declare)
     return model
 
@@ -158,20 +168,22 @@ def abstract_model(formulation: str = "conic") -> Any:
 def _declare(instance: Any) -> None:
     """The file's numbers make a scenario, whose own parameters then take their places."""
     scenario = _scenario(instance)
-    for key in (*MODEL_PARAMETERS, "harvester"):
+    for key in (*_NUMBERS, *_IN_DATA_FILES.values(), "harvester", "user_link_gain"):
         instance.del_component(key)
     instance._constructed = True  # Pyomo says so only at the end, and till then defers each rule.
     fill_model(instance, scenario, instance.formulation)
 
 
 def _scenario(instance: Any) -> Scenario:
-    """The first node listed is the user."""
+    """Without the set USER_NODES, the first node listed is the user."""
     mistakes, nodes = Mistakes(), list(instance.NODES)
+    several, mains = list(instance.USER_NODES), list(instance.MAINS_POWERED)
+    users, helpers = nodes[: len(several) or 1], nodes[len(several) or 1 :]
 
     def optional(key: str, index: Any = None) -> Any:
         try:
             entry = instance.component(key)[index]
-        except ValueError:
+        except (KeyError, ValueError):
             return None
         return None if (found := getattr(entry, "_value", entry)) is Param.NoValue else found
 
@@ -181,6 +193,8 @@ def _scenario(instance: Any) -> Scenario:
         return found or 0.0
 
     def amplitude(node: Any, antenna: Any) -> complex:
+        if node in mains:
+            return 0j
         return complex(read("channel_real", (node, antenna)), read("channel_imag", (node, antenna)))
 
     if not nodes:
@@ -188,16 +202,25 @@ def _scenario(instance: Any) -> Scenario:
             "the set NODES is missing; give a data file, for which models/paper.dat in the "
             "source distribution is an example"
         )
-    given: dict[str, Any] = {}
+    if several and several != users:
+        mistakes.add("USER_NODES: must be the first members of NODES, in the same order")
+    if strangers := [node for node in mains if node not in helpers]:
+        mistakes.add(f"MAINS_POWERED: {strangers[0]} is not one of the helpers in NODES")
+    mistakes.raise_any()
+    given: dict[str, Any] = {"mains_powered": [node in mains for node in helpers]}
     for name, key in FIELDS.items():
-        get = read if key.default is None else optional
-        if key.since > 2:  # TRANSITIONAL
-            continue
-        if key.is_per_node:
-            given[name] = [get(name, node) for node in nodes]
-        elif (number := get(name)) is not None:
+        get, written = read if key.default is None else optional, _IN_DATA_FILES.get(name, name)
+        if key.is_per_node and name not in given:
+            given[name] = [get(written, node) for node in (users if name == "weight" else nodes)]
+        elif not key.is_per_node and (number := get(written)) is not None:
             given[name] = number
-    given["link_gains"] = [read("link_gain", node) for node in nodes[1:]]
+    if several:
+        gains = [[read("user_link_gain", (u, k)) for k in helpers] for u in users]
+        given |= {"users": len(users), "link_gains": gains}
+        if any(optional("link_gain", node) is not None for node in nodes):
+            mistakes.add("link_gain: with USER_NODES, give user_link_gain instead")
+    else:
+        given["link_gains"] = [read("link_gain", node) for node in helpers]
     given["energy_channels"] = [[amplitude(k, n) for n in instance.ANTENNAS] for k in nodes]
     mistakes.raise_any()
     return Scenario(**given)

@@ -10,6 +10,7 @@ from pyomo.core.base.transformation import (
 )
 
 from wpmec_pyomo.physics._schemes import BENCHMARKS, Scheme, scheme_named
+from wpmec_pyomo.primal.model._choices import declare_choices, require_free_names
 from wpmec_pyomo.primal.model._restrictions import (
     declare_equations,
     fixings,
@@ -23,8 +24,8 @@ from wpmec_pyomo.primal.model._state import state_of, sync_with_parameters, upda
 
 _DOCSTRING = """{summary}.
 
-`apply_to(model)` works in place, and `create_using(model)` on a copy. The fixed values follow the
-model's parameters. An earlier benchmark that fixes the same things is replaced.
+`apply_to(model)` works in place, and `create_using(model)` on a copy. What it fixes or adds follows
+the model's parameters. An earlier benchmark that restricts the same things is replaced.
 
 Parameters
 ----------
@@ -41,7 +42,7 @@ ReverseTransformationToken or None
 Raises
 ------
 ValueError
-    If the model is not one of this package's.
+    If the model is not one of this package's, or has a component under a name that is needed.
 """
 
 
@@ -62,6 +63,7 @@ class _SchemeTransformation(Transformation):
 def _apply(model: Any, scheme: Scheme) -> dict[str, Any]:
     """Impose the scheme in place of any that fixes the same thing. Returns `_undo`'s arguments."""
     state = state_of(model)
+    require_free_names(model, scheme.exclusive)
     replaced = [name for name in state.applied if overlap(scheme_named(name), scheme)]
     fixed_by_replaced = {
         id(v) for v, number in _fixings(model, *replaced) if is_fixed_at(v, number)
@@ -86,6 +88,7 @@ def _apply(model: Any, scheme: Scheme) -> dict[str, Any]:
             part.activate()
     state.applied = (*(name for name in state.applied if name not in replaced), scheme.name)
     impose(model, state.batch(scheme.name))
+    _update_choices(model)
     update_scaling(model)
     return record
 
@@ -106,6 +109,7 @@ def _undo(
         remove_equations(model, scheme_named(name))
     for name in replaced:
         declare_equations(model, state.batch(name))
+    _update_choices(model)
     current = {id(variable): number for variable, number in _fixings(model, *replaced)}
     for variable, number, fixed, fixed_by_scheme in variables:
         variable.set_value(current[id(variable)] if fixed_by_scheme else number, True)
@@ -118,6 +122,12 @@ def _undo(
             variable.set_value(number, skip_validation=True)
 
 
+def _update_choices(model: Any) -> None:
+    state = state_of(model)
+    sides = [side for name in state.applied for side in scheme_named(name).exclusive]
+    declare_choices(model, state.batch(), sides)
+
+
 def _fixings(model: Any, *names: str) -> list[tuple[Any, float]]:
     return [pair for name in names for pair in fixings(model, state_of(model).batch(name))]
 
@@ -127,6 +137,8 @@ def _register(scheme: Scheme) -> None:
     things = [thing for thing, fixed in fields.items() if fixed]
     name = scheme.name.replace("-", "_")
     doc = f"Fix the {' and '.join(things)} as the benchmark {scheme.name} does"
+    if scheme.exclusive:
+        doc = f"Add binaries, which leave each of the {scheme.exclusive[0]} one route at most"
     members = {"scheme": scheme, "__doc__": _DOCSTRING.format(summary=doc)}
     kind = type(name.title().replace("_", ""), (_SchemeTransformation,), members)
     TransformationFactory.register(f"wpmec.{name}", doc=doc)(kind)

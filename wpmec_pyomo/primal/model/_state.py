@@ -9,6 +9,7 @@ from pyomo.core.base.block import BlockData
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._schemes import BENCHMARKS, JOINT, PAPER_SCHEMES, Scheme, scheme_named
 from wpmec_pyomo.primal.model import _conic, _nlp
+from wpmec_pyomo.primal.model._choices import store_max_loads
 from wpmec_pyomo.primal.model._data import ModelStructure, changed_data
 from wpmec_pyomo.primal.model._restrictions import fixings, is_fixed_at, is_imposed, overlap
 from wpmec_pyomo.primal.model._scaling import TypicalSizes, set_scaling, set_start
@@ -141,6 +142,7 @@ def sync_with_parameters(model: Any) -> None:
             if is_fixed_at(variable, before):
                 variable.set_value(now, skip_validation=True)
     state.scenario, state._batch = scenario, batch
+    store_max_loads(model, batch)
     update_scaling(model)
 
 
