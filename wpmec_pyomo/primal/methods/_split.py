@@ -251,11 +251,11 @@ def _benders_rounds(
 ) -> Results:
     batch, runner, settings = loads.batch, loads.runner, loads.runner.settings
     centre = query = _first_covariance(loads.sizes)
-    step, last_improvement, polished = 0.5, 0, False
+    step, at_centre, last_improvement, polished = 0.5, 0.0, 0, False
     for round_number in range(1, (settings.max_iterations or _MAX_ROUNDS) + 1):
         found = loads.solve(*_while_charging(batch, query))
-        if improved := found.objective[0] > best.objective[0]:
-            centre, last_improvement = query, round_number
+        if improved := found.objective[0] > at_centre:
+            centre, at_centre, last_improvement = query, found.objective[0], round_number
         best = _combined(batch, best, found)
         if found.objective[0] > 0:
             beams.add_cut(found, loads.resources, improved)

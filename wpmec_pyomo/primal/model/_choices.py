@@ -12,6 +12,9 @@ from wpmec_pyomo.primal.model._routes import route_sets
 from wpmec_pyomo.scenario._errors import ScenarioError
 
 _FOR_BOTH = ("uses", "max_load", "load_if_used")
+# A load between 0 and 0 has no interior, which costs Ipopt five digits. So an unused route keeps
+# this share of its largest load, which is far below any solver's tolerance for an integer.
+_ROOM = 1e-10
 _RULES = {USERS: "one_route", HELPERS: "one_user"}
 
 
@@ -42,7 +45,9 @@ def _component(m: Any, name: str) -> Any:
     if name == "max_load":
         return Param(routes, mutable=True, initialize=0.0, doc="No allocation puts more on a route")
     if name == "load_if_used":
-        return Constraint(routes, rule=lambda m, *r: m.bits[r] <= m.max_load[r] * m.uses[r])
+        return Constraint(
+            routes, rule=lambda m, *r: m.bits[r] <= m.max_load[r] * (m.uses[r] + _ROOM)
+        )
     if name == "one_route":
         owners, rivals, doc = list(table.by_user), table.by_user, "A user takes one route at most"
     else:
