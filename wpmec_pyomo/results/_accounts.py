@@ -46,6 +46,6 @@ class Accounts:
                 keys.add("stored_energy")
             # Saturation binds where a watt more of it would add more than a watt more of ζx.
             share = _AT_A_CAP if node["harvester"] == laws.CLIPPED else 0.5
-            if joules >= share * charging * node["saturation"]:
-                keys |= {"saturation_power"} if node["harvester"] != laws.LINEAR else set()
+            if node["harvester"] != laws.LINEAR and joules >= share * charging * node["saturation"]:
+                keys.add("saturation_power")
         return [tuple(sorted(keys)) for keys in found]
