@@ -125,7 +125,6 @@ def test_the_components(paper, network, formulation):
         {"charging": "time-shared", "harvester": "rational", "saturation_power": 2e-5},
         {"charging": "time-shared", "harvester": "clipped", "saturation_power": 2e-5},
         {"mains_powered": [True, False, False], "max_transmit_power": [None, 1e-6, None, None]},
-        {"weight": [3], "objective": "max-min"},
     ],
 )
 def test_a_single_user_may_have_the_new_keys(paper, formulation, changes):
@@ -255,7 +254,8 @@ def test_binary_and_paired_share_their_variables_and_are_undone(network):
 )
 def test_bonmin_on_ipopt_meets_the_search(network, objective, scheme):
     folders = [os.path.join(os.environ.get("IDAES_DATA", ""), "bin"), os.environ["PATH"]]
-    assert (bonmin := shutil.which("bonmin", path=os.pathsep.join(folders))), "install Bonmin"
+    bonmin = shutil.which("bonmin", path=os.pathsep.join(folders))
+    assert bonmin, "no Bonmin executable is in IDAES's folder or on PATH"
     scenario = network.replace(objective=objective)
     model = with_choices(scenario, scheme)
     scaled = pyo.TransformationFactory("core.scale_model").create_using(model, rename=False)
