@@ -249,20 +249,33 @@ def test_binary_and_paired_share_their_variables_and_are_undone(network):
 
 @pytest.mark.ipopt_executable
 @pytest.mark.parametrize(
-    ("objective", "scheme"),
-    [("sum", "binary"), ("max-min", "binary+paired"), ("max-min", "paired")],
+    ("changes", "scheme"),
+    [
+        ({"objective": "sum"}, "binary"),
+        ({"charging": "separate-band"}, "paired"),
+        ({"charging": "separate-band", "objective": "sum"}, "binary+paired"),
+    ],
 )
-def test_bonmin_on_ipopt_meets_the_search(network, objective, scheme):
+def test_bonmin_with_its_ipopt_meets_the_search(network, changes, scheme):
     folders = [os.path.join(os.environ.get("IDAES_DATA", ""), "bin"), os.environ["PATH"]]
     bonmin = shutil.which("bonmin", path=os.pathsep.join(folders))
     assert bonmin, "no Bonmin executable is in IDAES's folder or on PATH"
-    scenario = network.replace(objective=objective)
+    shared = ("harvest_efficiency", "capacitance", "cycles_per_bit", "noise_power")
+    scenario = network.replace(
+        **{key: getattr(network, key)[0] for key in shared},
+        **dict.fromkeys(("names", "weight", "max_cpu_frequency")),
+        energy_channels=network.energy_channels[[0, 1, 4]],
+        link_gains=network.link_gains[:2, 1:],
+        users=2,
+        mains_powered=True,
+        **changes,
+    )
     model = with_choices(scenario, scheme)
     scaled = pyo.TransformationFactory("core.scale_model").create_using(model, rename=False)
     solver = pyo.SolverFactory("bonmin", executable=bonmin)
     pyo.assert_optimal_termination(solver.solve(scaled, export_defined_variables=False))
-    routes = np.reshape([variable.value > 0.5 for variable in scaled.uses.values()], (3, 3))
+    routes = np.reshape([variable.value > 0.5 for variable in scaled.uses.values()], (2, 2))
     best = wp.solve(scenario, scheme=scheme).objective
     assert best < 0.999 * wp.solve(scenario).objective
-    assert pyo.value(scaled.objective) / model.scaling_factor[model.objective] == close(best, 1e-4)
+    assert pyo.value(scaled.objective) / model.scaling_factor[model.objective] == close(best, 1e-5)
     assert wp.solve(scenario, routes=routes).objective == close(best, 2e-6)

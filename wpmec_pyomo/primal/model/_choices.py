@@ -48,13 +48,13 @@ def _component(m: Any, name: str) -> Any:
         return Constraint(
             routes, rule=lambda m, *r: m.bits[r] <= m.max_load[r] * (m.uses[r] + _ROOM)
         )
-    if name == "one_route":
-        owners, rivals, doc = list(table.by_user), table.by_user, "A user takes one route at most"
-    else:
-        owners, rivals, doc = m.helpers, table.by_worker, "A helper serves one user at most"
-    return Constraint(
-        owners, rule=lambda m, n: quicksum(m.uses[r] for r in rivals[n]) <= 1, doc=doc
-    )
+
+    def chosen(rivals: list[Any]) -> Any:
+        return quicksum(m.uses[r] for r in rivals)
+
+    if name == "one_route":  # A chosen route may stay empty, so "at most one" would gain nothing.
+        return Constraint(list(table.by_user), rule=lambda _, u: chosen(table.by_user[u]) == 1)
+    return Constraint(m.helpers, rule=lambda _, k: chosen(table.by_worker[k]) <= 1)
 
 
 def store_max_loads(m: Any, batch: Batch) -> None:
