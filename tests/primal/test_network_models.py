@@ -66,13 +66,21 @@ def names(model):
     return {part.local_name for part in model.component_objects()}
 
 
-@each_method
+@pytest.mark.parametrize("solver", ["clarabel", "ipopt"])
 @pytest.mark.parametrize(("seed", "scheme"), list(enumerate(CONVEX)))
-def test_each_method_meets_the_dual_method(method, solver, seed, scheme):
+def test_conic_and_nlp_meet_the_dual_method(solver, seed, scheme):
     for scenario in networks(2, seed, most_users=3, most_helpers=2):
-        assert_optimum_of(
-            wp.solve(scenario, method, solver=solver, scheme=scheme), scenario, scheme
-        )
+        assert_optimum_of(wp.solve(scenario, solver=solver, scheme=scheme), scenario, scheme)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "charging"),
+    [("joint", "separate-band"), ("equal-time", "time-shared"), ("user-beam", "time-shared")],
+)
+def test_split_meets_the_dual_method(network, scheme, charging):
+    scenario = network.replace(charging=charging)
+    solution = wp.solve(scenario, "split", solver="clarabel", scheme=scheme)
+    assert_optimum_of(solution, scenario, scheme)
 
 
 @each_method
