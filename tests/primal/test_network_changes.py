@@ -156,3 +156,57 @@ def test_a_user_without_energy_leaves_the_others_their_bits(objective):
     found = proved(model)
     assert found.bits[:, 2].sum() == close(500, 1e-5)
     assert found.model_certificate.bound > 1000
+
+
+def with_binaries(scheme, formulation, routes=None):
+    model = wp.build_model(network(), formulation)
+    for part in scheme.split("+"):
+        transformation(part).apply_to(model)
+    if routes is not None:
+        for use, is_open in zip(model.uses.values(), routes.ravel(), strict=True):
+            use.fix(int(is_open))
+    return model
+
+
+@each_formulation
+@pytest.mark.parametrize("scheme", ["binary", "isotropic+binary+paired"])
+def test_fixed_binaries_give_a_legal_allocation_that_is_not_called_optimal(formulation, scheme):
+    routes = np.eye(3, dtype=bool)
+    found = proved(with_binaries(scheme, formulation, routes))
+    assert (found.status, found.scheme) == ("restricted", scheme)
+    assert not found.bits[~routes].any()
+    assert not found.slots[~routes[:, 1:]].any()
+    assert found.objective == close(wp.solve(network(), scheme=scheme, routes=routes).objective)
+    assert found.upper_bound >= wp.solve(network(), scheme=scheme).objective
+    assert f'wp.solve(scenario, scheme="{scheme}")' in found.advice
+    assert wp.Solution.from_dict(found.to_dict()).status == "restricted"
+
+
+def test_binaries_are_optimal_where_the_relaxation_proves_it():
+    model = wp.build_model(network(mains_powered=[True, True]))
+    for part in ("local-only", "binary"):
+        transformation(part).apply_to(model)
+    for (user, worker), use in model.uses.items():
+        use.fix(int(user == worker))
+    found = solved(model)
+    assert (found.status, found.scheme) == ("optimal", "local-only+binary")
+
+
+def test_free_binaries_are_proved_only_on_their_routes():
+    model = with_binaries("binary", "conic", np.eye(3))
+    limit(model, model.bits[2, SERVER] <= 50)
+    best = proved(model).objective
+    model.uses.unfix()
+    model.solutions.clear()  # As after Bonmin and core.scale_model's propagate_solution
+    model.dual.clear()
+    found = wp.read_solution(model)
+    assert (found.status, found.model_certificate, found.objective) == ("restricted", None, best)
+    assert "their choice is not" in found.advice
+    model.bits[0, 0].value /= 2
+    assert wp.read_solution(model).status == "inaccurate"
+
+
+def test_relaxed_binaries_are_the_modellers_own_variables():
+    model = with_binaries("binary", "conic")
+    model.uses.domain = pyo.UnitInterval
+    assert proved(model).scheme == "joint"
