@@ -3,6 +3,7 @@ site_dir: build/site
 use_directory_urls: false  # So that the pages also open from the disk.
 
 theme: readthedocs
+extra_css: [site.css]
 
 nav:
   - Start:

@@ -85,7 +85,8 @@ class Choice:
 
     @property
     def type_name(self) -> str:
-        return "{" + ", ".join(map(repr, self.choices)) + "}"
+        # In braces, the site's reference would print a choice with a hyphen as a subtraction.
+        return "one of " + ", ".join(map(repr, self.choices))
 
     def read(self, given: object, bandwidth: float) -> str:
         word = values.plain_key(values.read_text(given)).replace("_", "-").replace(" ", "-")
