@@ -76,7 +76,7 @@ def test_a_row_alone_brings_a_key_to_files_results_sweeps_and_help(tmp_path, pap
     assert found["numbers"] == [[1, 1, 1, 1], [2, 1, 1, 1], [0, 1e-3, 0, 0.5]]
     assert found["swept"] == [None, None, 2e-3, None]
     assert found["parameter"] == "d, a delay, in s"
-    assert "mode : {'slow', 'fast'}, default 'slow'\n    A choice." in found["help"]
+    assert "mode : one of 'slow', 'fast', default 'slow'\n    A choice." in found["help"]
     misspelt, zero, misplaced = found["refusals"]
     assert misspelt == "moed: unknown key; did you mean 'mode'?"
     assert zero == "user.rank: must be above zero"
