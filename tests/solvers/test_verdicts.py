@@ -110,7 +110,7 @@ def test_a_rate_without_a_budget_has_no_optimum_and_the_message_gives_advice(sol
         (lambda x, y: ((x - y) ** 2 + (y - 1) ** 4,), 3, 0),
         (lambda x, y: (x**2 + 2 * y**2, x**2 + y**2 == 1), None, 1),
         (lambda x, y: (x + (y - 1) ** 2 + 1, x**2 <= 0), 1, 1),
-        (lambda x, y: ((x**2 - 1) ** 2 + y**2,), None, 0),
+        (lambda x, y: ((x**2 - 1) ** 2 + y**2,), 0, 0),
     ],
 )
 def test_ipopt_at_zeros_flat_minima_and_stationary_starts(write, start, right):

@@ -130,8 +130,9 @@ class SmoothModel:
 
     def solve_once(self, scaling: Scaling, controls: Controls) -> tuple[ProgramResult, Scaling]:
         sizes, start, count = scaling.sizes, scaling.origin, len(self.constraints)
-        offsets = np.linspace(0.01, 0.02, len(start)) * sizes
-        start = np.where(self._starts_stationary & (start == 0), offsets, start)
+        if controls.verifies and not self._given_duals.any():
+            offsets = np.linspace(0.01, 0.02, len(start)) * sizes
+            start = np.where(self._starts_stationary & (start == 0), offsets, start)
         factors = self._factors * (1.0 if scaling.uses_factors else np.nan)
         factors[-1] = scaling.cost_factor or (factors[-1] if self.has_cost else 1.0)
         if np.isnan(factors).any():
@@ -347,12 +348,11 @@ class SmoothModel:
 
     @cached_property
     def _starts_stationary(self) -> Array:
-        """Variables without a value whose curved terms are flat at 0, where Ipopt would stay."""
-        is_unset = np.array([variable.value is None for variable in self.variables])
-        if not is_unset.any():
-            return is_unset
+        """Variables that start at 0 and whose curved terms are flat there: Ipopt would stay."""
+        if self.start.all():
+            return np.zeros(len(self.start), bool)
         slopes = self._is_curved @ abs(self._evaluated(self.start)[1])
-        return is_unset & self._is_in_curved_term & (slopes == 0)
+        return (self.start == 0) & self._is_in_curved_term & (slopes == 0)
 
     @cached_property
     def _given_duals(self) -> Array:
