@@ -1,6 +1,7 @@
 """One run of Ipopt: the one embedded in CasADi, or an executable on an .nl file."""
 
 import contextlib
+import io
 import re
 import tempfile
 import threading
@@ -103,6 +104,7 @@ _AMPL_SPECIAL_OUTCOMES = {
     500: Outcome.STALLED,
     501: Outcome.STALLED,
 }
+_START_SEGMENT = re.compile(r"^x\d+.*\n(\d.*\n)*", re.MULTILINE)
 _BAD_OPTION = re.compile(r"not a valid (option|setting)|It is not a valid|OPTION_INVALID")
 # Some versions write no solution after these.
 _ENDINGS = re.compile(r"too few degrees of freedom|invalid number|can't evaluate.*", re.IGNORECASE)
@@ -116,8 +118,10 @@ def solve_by_executable(
     model.interrupt.check()
     with tempfile.TemporaryDirectory(prefix="wpmec-ipopt-") as name:
         folder = Path(name)
-        with (folder / "model.nl").open("w", newline="\n", encoding="utf-8") as stream:
-            written = NLWriter().write(_model_to_write(model, scaled), stream, **_WRITER_OPTIONS)
+        stream = io.StringIO()
+        written = NLWriter().write(_model_to_write(model, scaled), stream, **_WRITER_OPTIONS)
+        text = _with_start(stream.getvalue(), written, model, scaled)
+        (folder / "model.nl").write_text(text, encoding="utf-8", newline="\n")
         (folder / "ipopt.opt").write_text(_option_lines(options), encoding="utf-8")
         libraries = {"AMPLFUNC": "\n".join(written.external_function_libraries)}
         extra = libraries if written.external_function_libraries else {}
@@ -126,8 +130,8 @@ def solve_by_executable(
         if _BAD_OPTION.search(log):
             raise OptionError(f"ipopt refused the options {options}: {tail}")
         if (folder / "model.sol").exists():
-            with (folder / "model.sol").open(encoding="utf-8") as stream:
-                found = parse_asl_sol_file(stream)
+            with (folder / "model.sol").open(encoding="utf-8") as solution:
+                found = parse_asl_sol_file(solution)
     model.interrupt.lets_through = False
     x, slopes = scaled.start * np.nan, scaled.multipliers * np.nan
     if found is not None:
@@ -174,6 +178,13 @@ def _model_to_write(model: SmoothModel, scaled: IpoptInput) -> Any:
             copy.add_component(name, Suffix(direction=Suffix.EXPORT, datatype=theirs.datatype))
             copy.component(name).update(theirs.items())
     return copy
+
+
+def _with_start(text: str, written: Any, model: SmoothModel, scaled: IpoptInput) -> str:
+    """The .nl file with this run's start, in place of the values in the user's model."""
+    starts = dict(zip(map(id, model.variables), scaled.start.tolist(), strict=True))
+    lines = [f"{n} {starts.get(id(v), 0.0)!r}\n" for n, v in enumerate(written.variables)]
+    return _START_SEGMENT.sub(f"x{len(lines)}\n{''.join(lines)}", text, count=1)
 
 
 def _option_lines(options: dict[str, Any]) -> str:
