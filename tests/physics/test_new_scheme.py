@@ -6,7 +6,7 @@ PROGRAM = """
 from wpmec_pyomo.physics import _schemes as s
 
 s.BENCHMARKS = (
-    s.Scheme("first-helper", beams=lambda channels: channels[:, 1, :, None]),
+    s.Scheme("first-helper", beams=lambda channels, users: channels[:, 1, :, None]),
     *s.BENCHMARKS,
     s.Scheme("long-compute", slots=(0.1, 0.8, 0.1)),
 )

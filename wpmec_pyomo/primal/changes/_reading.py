@@ -9,6 +9,7 @@ from pyomo.core import Constraint, Objective, Var, value
 from pyomo.opt import SolutionStatus
 
 from wpmec_pyomo.numerics._jit import Array
+from wpmec_pyomo.numerics._rounding import gap_text, rounded_down, rounded_up
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._laws import harvest
 from wpmec_pyomo.physics._schemes import scheme_named
@@ -316,9 +317,10 @@ def _gap_advice(proof: ModelCertificate, structure: ModelStructure, linear: Line
         for form in (linear.maximand, *(row.form for row in linear.rows))
         for number, weight in form.terms.items()
     )
+    bound = (rounded_up if proof.bound >= proof.objective else rounded_down)(proof.bound, 7)
     advice = (
-        f"The changed model's objective is {proof.objective:.7g} and its bound {proof.bound:.7g}, "
-        f"which leaves a gap of {proof.gap:.1e}. {_TRY_AGAIN}"
+        f"The changed model's objective is {proof.objective:.7g} and its bound {bound:.7g}, "
+        f"which leaves a gap of {gap_text(proof.gap)}. {_TRY_AGAIN}"
     )
     if structure.is_rotated and rewards_power:
         advice += ' If power may be sent where it reaches nobody, use basis="full".'

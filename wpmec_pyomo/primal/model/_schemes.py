@@ -25,7 +25,7 @@ from wpmec_pyomo.primal.model._state import state_of, sync_with_parameters, upda
 _DOCSTRING = """{summary}.
 
 `apply_to(model)` works in place, and `create_using(model)` on a copy. What it fixes or adds follows
-the model's parameters. An earlier benchmark that restricts the same things is replaced.
+the model's parameters. An earlier baseline that restricts the same things is replaced.
 
 Parameters
 ----------
@@ -136,7 +136,7 @@ def _register(scheme: Scheme) -> None:
     fields = {"beams": scheme.beams, "loads": scheme.idle, "slots": scheme.slots}
     things = [thing for thing, fixed in fields.items() if fixed]
     name = scheme.name.replace("-", "_")
-    doc = f"Fix the {' and '.join(things)} as the benchmark {scheme.name} does"
+    doc = f"Fix the {' and '.join(things)} as the baseline {scheme.name} does"
     if scheme.exclusive:
         doc = f"Add binaries, which leave each of the {scheme.exclusive[0]} one route at most"
     members = {"scheme": scheme, "__doc__": _DOCSTRING.format(summary=doc)}
