@@ -208,14 +208,18 @@ def _time_shares(
     from scipy.optimize import brentq
     from scipy.special import expit
 
-    def earnings(bids: Array, share: float) -> float:
-        return bids[0] + _slack(bids, barrier / share)[0]
+    def earnings(bids: list[float], share: float) -> float:
+        top = max(bids)
+        return top + _least_slack([top - bid for bid in bids], barrier / share)
+
+    beams, budgets = eigenvalues.tolist(), [bids.tolist() for bids in profits]
 
     def difference(logit: float) -> float:
-        helping = others + sum(earnings(bids, expit(-logit)) for bids in profits)
-        return earnings(eigenvalues, expit(logit)) - helping - barrier / expit(-logit)
+        charging, helping = expit(logit), expit(-logit)
+        earned = others + sum(earnings(bids, float(helping)) for bids in budgets)
+        return earnings(beams, float(charging)) - earned - barrier / helping
 
-    if not difference(-80) > 0 > difference(80):
+    if not (barrier > 0 and difference(-80) > 0 > difference(80)):
         return np.nan, np.nan
     logit = brentq(difference, -80, 80, disp=False)
     return expit(logit), expit(-logit)
@@ -223,8 +227,17 @@ def _time_shares(
 
 def _slack(bids: Array, barrier: float) -> Array:
     """x less each of some numbers, at the x that minimises x − τ·Σ log(x − number)."""
-    slack = bids.max() - bids + barrier
-    for _ in range(8):  # Newton's method on the harmonic mean, which is concave in x
-        total = (1 / slack).sum()
-        slack = slack + (barrier * total - 1) * total / (slack**-2).sum()
-    return slack
+    shortfalls = bids.max() - bids
+    return shortfalls + _least_slack(shortfalls.tolist(), barrier)
+
+
+def _least_slack(shortfalls: list[float], barrier: float) -> float:
+    """By Newton's method on the harmonic mean, which is concave in x. Lists beat small arrays."""
+    slack = 1.0  # In units of τ
+    for _ in range(8 if barrier > 0 else 0):
+        inverses = [1 / (shortfall / barrier + slack) for shortfall in shortfalls]
+        total = sum(inverses)
+        if not total > 1 + 1e-12:
+            break
+        slack += (total - 1) * total / sum([inverse * inverse for inverse in inverses])
+    return slack * barrier
