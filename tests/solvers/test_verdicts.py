@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from known_optima import Builder, tally
+from known_optima import Builder, far_disc, mark, tally
 from scipy.optimize import linear_sum_assignment
 from support import close
 
@@ -42,6 +42,11 @@ def test_known_optima_in_units_over_twenty_orders_of_magnitude(solver):
     counts = tally(Builder, solver, range({"clarabel": 10, "scs": 3, IPOPT: 2}[solver]))
     assert counts["false"] == 0
     assert counts["right"] >= 0.8 * counts.total()
+
+
+@pytest.mark.parametrize("seed", [9, 15])
+def test_a_distance_rounded_to_zero_is_no_bound_far_from_the_origin(seed):
+    assert mark(far_disc, Builder(IPOPT, seed, 20), seed) != "false"
 
 
 def test_cpu_energy_in_hertz(solver):

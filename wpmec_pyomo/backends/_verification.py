@@ -91,7 +91,8 @@ def verify_optimum(
             slacks = rows.matrix.times(point) + rows.offset
             dual = _dual_test(local, point, y, slacks, curvature, magnitudes, scaling, tolerances)
             loss = abs(program.linearised(feasible).cost - local.cost)
-            if dual.residuals.holds and loss <= dual.spare_gap:
+            allowed = min(dual.spare_gap, tolerances.gap * magnitudes.variable_cost)
+            if dual.residuals.holds and loss <= allowed:
                 return Verification(feasible, dual.multipliers)
     return tried[0][2]
 
