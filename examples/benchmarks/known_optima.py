@@ -29,6 +29,8 @@ Truth = float | str
 class Builder:
     """Writes a Pyomo model: with cones for the cone solvers, and as algebra for Ipopt."""
 
+    max_iterations: int | None = None
+
     def __init__(self, solver: str, seed: int, decades: float) -> None:
         self.solver, self.decades = solver, decades
         self.is_smooth = "ipopt" in solver
@@ -96,7 +98,9 @@ class Builder:
 
     def solve(self) -> Truth:
         """Any ending but the three verdicts is "given up"."""
-        results = pyo.SolverFactory(self.solver).solve(self.model)
+        results = pyo.SolverFactory(self.solver).solve(
+            self.model, max_iterations=self.max_iterations
+        )
         word = str(results.solver.termination_condition)
         if word == "optimal":
             return self.model.cost() * int(self.model.cost.sense) / self.cost_unit

@@ -39,7 +39,10 @@ def least(*arguments, **keywords):
 
 
 def test_known_optima_in_units_over_twenty_orders_of_magnitude(solver):
-    counts = tally(Builder, solver, range({"clarabel": 10, "scs": 3, IPOPT: 2}[solver]))
+    class Quick(Builder):  # A model with no optimum would use up every attempt.
+        max_iterations = 30_000 if solver == "scs" else 500
+
+    counts = tally(Quick, solver, range(3 if solver == IPOPT else 10))
     assert counts["false"] == 0
     assert counts["right"] >= 0.8 * counts.total()
 
