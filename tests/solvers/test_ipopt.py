@@ -11,7 +11,7 @@ from support import SCHEMES, close
 import wpmec_pyomo as wp
 import wpmec_pyomo.plugins
 from wpmec_pyomo.cones import ExpCone
-from wpmec_pyomo.solvers._ipopt_discovery import find_ipopt
+from wpmec_pyomo.solvers._ipopt_discovery import Executable, find_ipopt
 
 
 @pytest.fixture
@@ -182,6 +182,14 @@ def test_an_ipopt_that_cannot_start_is_passed_over_unless_it_was_named(bare_mach
     assert "no libgfortran" in caplog.text
     with pytest.raises(ApplicationError, match="cannot start: no libgfortran"):
         pyo.SolverFactory("wpmec.ipopt", executable=broken).available()
+
+
+def test_an_executable_gets_one_thread_unless_the_user_chose(monkeypatch):
+    ipopt = Executable(Path("ipopt"), "named by the user")
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert ipopt.environment()["OMP_NUM_THREADS"] == "1"
+    monkeypatch.setenv("OMP_NUM_THREADS", "4")
+    assert ipopt.environment()["OMP_NUM_THREADS"] == "4"
 
 
 def test_pyomos_own_ipopt_name_is_left_alone():

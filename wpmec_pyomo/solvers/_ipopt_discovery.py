@@ -25,7 +25,8 @@ class Executable(NamedTuple):
     origin: str
 
     def environment(self) -> dict[str, str]:
-        environment = dict(os.environ)
+        # On a busy machine, OpenMP's spinning threads make a small solve ten times slower.
+        environment = {"OMP_NUM_THREADS": "1", **os.environ}
         if self.path.parent == idaes_folder():
             # IDAES keeps the libraries of its binaries beside them.
             for name in ("PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):
