@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from known_optima import Builder, tally
+from known_optima import Builder, far_disc, mark, tally
 from scipy.optimize import linear_sum_assignment
 from support import close
 
@@ -39,9 +39,17 @@ def least(*arguments, **keywords):
 
 
 def test_known_optima_in_units_over_twenty_orders_of_magnitude(solver):
-    counts = tally(Builder, solver, range({"clarabel": 10, "scs": 3, IPOPT: 2}[solver]))
+    class Quick(Builder):  # A model with no optimum would use up every attempt.
+        max_iterations = 30_000 if solver == "scs" else 500
+
+    counts = tally(Quick, solver, range(3 if solver == IPOPT else 10))
     assert counts["false"] == 0
     assert counts["right"] >= 0.8 * counts.total()
+
+
+@pytest.mark.parametrize("seed", [9, 15])
+def test_a_distance_rounded_to_zero_is_no_bound_far_from_the_origin(seed):
+    assert mark(far_disc, Builder(IPOPT, seed, 20), seed) != "false"
 
 
 def test_cpu_energy_in_hertz(solver):
