@@ -22,10 +22,9 @@ class HeldInterrupt:
     in place of any error that the interruption caused.
     """
 
-    def __init__(self, lets_through: bool = False) -> None:
+    def __init__(self) -> None:
         self.pending: BaseException | None = None
-        self.lets_through = lets_through
-        """Also raise at once, for compiled code that watches for Python's exceptions."""
+        self._lets_through = False
         self._handler: Any = None
 
     def __enter__(self) -> "HeldInterrupt":
@@ -36,10 +35,21 @@ class HeldInterrupt:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.lets_through = False
         if self._handler is not None and signal.getsignal(signal.SIGINT) == self._hold:
             signal.signal(signal.SIGINT, self._handler)
         self.check()
+
+    def letting_through(self, work: Callable[[], Result]) -> Result:
+        """Also raise at once during some work, which may watch for Python's exceptions.
+
+        Never on the way into or out of the context, which would leave this handler in place.
+        """
+        try:
+            self._lets_through = True
+            self.check()
+            return work()
+        finally:
+            self._lets_through = False
 
     def check(self) -> None:
         if self.pending is not None:
@@ -69,8 +79,8 @@ class HeldInterrupt:
             self._handler(number, frame)
         except BaseException as error:
             self.pending = error
-            if self.lets_through:
-                self.lets_through = False  # The clean-up on the way out must not be cut short.
+            if self._lets_through:
+                self._lets_through = False  # The clean-up on the way out must not be cut short.
                 raise
 
 

@@ -330,6 +330,24 @@ def test_ctrl_c_is_never_lost(solver, paper, capfd):
 
 
 @pytest.mark.usefixtures("ctrl_c")
+@pytest.mark.parametrize("moment", [("__enter__", "return"), ("__exit__", "call")])
+def test_ctrl_c_at_the_edge_of_a_solve_leaves_the_programs_handler_in_place(m, moment):
+    def press(frame, event, _):
+        if (
+            type(frame.f_locals.get("self")) is HeldInterrupt
+            and (frame.f_code.co_name, event) == moment
+        ):
+            sys.setprofile(None)
+            signal.raise_signal(signal.SIGINT)
+
+    m.x.setlb(1)
+    sys.setprofile(press)
+    with pytest.raises(KeyboardInterrupt):
+        least("clarabel", m, m.x)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_in_a_finaliser_is_raised_once_the_solution_is_loaded(solver, m, monkeypatch):
     class Garbage:
         def __del__(self):  # Python discards what is raised here.

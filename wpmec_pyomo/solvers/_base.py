@@ -133,10 +133,9 @@ class PluginSolver(OptSolver):
         seconds = timelimit or listed_limit or None
         controls = Controls(merged, seconds, max_iterations, bool(tee), verifies=True)
         # Parts of Pyomo discard any exception, and so does Python in a weak reference's callback.
-        with HeldInterrupt(lets_through=True) as interrupt:
-            answer = self.answer(model, controls)
-            interrupt.lets_through = False  # A solution is loaded whole or not at all.
-            interrupt.check()
+        with HeldInterrupt() as interrupt:
+            answer = interrupt.letting_through(lambda: self.answer(model, controls))
+            interrupt.check()  # From here on, a solution is loaded whole or not at all.
             results = self._reported(model, answer, load_solutions)
         if report_timing:
             print(f"{time.perf_counter() - start:8.2f} seconds required by {self.name}")
