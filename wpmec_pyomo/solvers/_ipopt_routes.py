@@ -70,14 +70,10 @@ def solve_embedded(model: SmoothModel, scaled: IpoptInput, controls: Controls) -
             problem = {"x": x, "f": cost, "g": rows}
             prepare = partial(casadi.nlpsol, "model", "ipopt", problem, {**_QUIET, "ipopt": ipopt})
             solver = model.differentiating(prepare)
-            model.interrupt.lets_through = True
-            model.interrupt.check()
-            found = solver.call(arguments)
+            found = model.interrupt.letting_through(partial(solver.call, arguments))
         except RuntimeError as error:
             cause = re.sub(r"^\S*\.[ch]pp:\d+: ", "", str(error).splitlines()[-1])
             raise OptionError(f"ipopt refused the options {options}: {cause}") from None
-        finally:
-            model.interrupt.lets_through = False
     stats = solver.stats()
     if (word := stats["return_status"]) == "Invalid_Option":
         raise OptionError(f"ipopt refused the options {options}")
@@ -114,25 +110,25 @@ def solve_by_executable(
     executable: Executable, model: SmoothModel, scaled: IpoptInput, controls: Controls
 ) -> ProgramResult:
     start, options = time.perf_counter(), _options(model, controls)
-    model.interrupt.lets_through = True
-    model.interrupt.check()
     with tempfile.TemporaryDirectory(prefix="wpmec-ipopt-") as name:
         folder = Path(name)
         stream = io.StringIO()
-        written = NLWriter().write(_model_to_write(model, scaled), stream, **_WRITER_OPTIONS)
+        written = model.interrupt.letting_through(
+            lambda: NLWriter().write(_model_to_write(model, scaled), stream, **_WRITER_OPTIONS)
+        )
         text = _with_start(stream.getvalue(), written, model, scaled)
         (folder / "model.nl").write_text(text, encoding="utf-8", newline="\n")
         (folder / "ipopt.opt").write_text(_option_lines(options), encoding="utf-8")
         libraries = {"AMPLFUNC": "\n".join(written.external_function_libraries)}
         extra = libraries if written.external_function_libraries else {}
-        log = executable.run(["model.nl", "-AMPL"], folder, extra, controls.verbose).stdout
+        run = partial(executable.run, ["model.nl", "-AMPL"], folder, extra, controls.verbose)
+        log = model.interrupt.letting_through(run).stdout
         tail, found = " ".join(log.split())[-300:], None
         if _BAD_OPTION.search(log):
             raise OptionError(f"ipopt refused the options {options}: {tail}")
         if (folder / "model.sol").exists():
             with (folder / "model.sol").open(encoding="utf-8") as solution:
                 found = parse_asl_sol_file(solution)
-    model.interrupt.lets_through = False
     x, slopes = scaled.start * np.nan, scaled.multipliers * np.nan
     if found is not None:
         code, first_line = found.solve_code, found.message.strip().partition("\n")[0]
