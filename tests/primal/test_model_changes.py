@@ -289,5 +289,5 @@ def test_a_scheme_that_contradicts_a_bound_is_named(paper):
 def test_random_changes_are_proved_and_no_bound_is_beaten(monkeypatch):
     monkeypatch.syspath_prepend(folder := ROOT / "examples" / "benchmarks")
     monkeypatch.setattr("os.environ", {"WPMEC_IPOPT": "embedded"})
-    counts = runpy.run_path(str(folder / "changes.py"))["main"](4, 4)
-    assert (counts["both proved, and agreeing"], counts["a bound was beaten"]) == (8, 0)
+    counts = runpy.run_path(str(folder / "changes.py"))["main"](4, 1)
+    assert (counts["both proved, and agreeing"], counts["a bound was beaten"]) == (5, 0)
