@@ -25,6 +25,7 @@ from wpmec_pyomo.proof._certificate import Certificate, as_one_draw
 from wpmec_pyomo.proof._evaluation import measured, trimmed
 from wpmec_pyomo.proof._feasibility import constraint_name
 from wpmec_pyomo.proof._results import DEFAULT_TOLERANCE, FEASIBILITY_TOLERANCE, Results
+from wpmec_pyomo.proof._tree import with_bounds
 from wpmec_pyomo.results._format import needs_format_3, strict_json
 from wpmec_pyomo.results._settings import TIGHTEST_TOLERANCE, Settings, read_tolerance
 from wpmec_pyomo.scenario._errors import ScenarioError, located
@@ -290,8 +291,7 @@ def tight_bounds(batch: Batch, tolerance: float, threads: int = 1) -> Results:
 def _scores(
     batch: Batch, given: Results, best: Results, tolerance: float, labels: list[str]
 ) -> dict[str, Array]:
-    with np.errstate(all="ignore"):
-        gap = np.where(best.upper_bound > 0, 1 - given.objective / best.upper_bound, 0.0)
+    gap = with_bounds(given, best.upper_bound).gap
     feasible = given.violation <= FEASIBILITY_TOLERANCE
     places, which = np.unique(given.worst_constraint, return_inverse=True)
     names = [constraint_name(place, labels, batch.users) for place in places.tolist()]
