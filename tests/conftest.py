@@ -80,6 +80,15 @@ def optimum(paper):
     return wp.solve(paper, tolerance=1e-11)
 
 
+@pytest.fixture
+def file(tmp_path):
+    def write(text):
+        (path := tmp_path / "g.csv").write_text(text, "utf-8")
+        return path
+
+    return write
+
+
 class Finished(NamedTuple):
     status: int
     out: str

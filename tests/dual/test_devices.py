@@ -13,7 +13,7 @@ from wide_scenarios import wide_scenario, with_limits
 import wpmec_pyomo as wp
 from wpmec_pyomo.dual import DualProblem
 
-BENCHMARKS = [
+BASELINES = [
     "+".join(filter(None, parts))
     for beams in ("", "isotropic", "user-beam")
     for parts in (
@@ -106,13 +106,13 @@ def test_a_tighter_cap_never_adds_bits_and_stored_energy_never_loses_any(random)
 @seeded
 def test_every_benchmark_is_at_most_joint(random):
     scenario = random_scenario(random)
-    assert all(at_most(scenario, scenario, scheme) for scheme in BENCHMARKS)
+    assert all(at_most(scenario, scenario, scheme) for scheme in BASELINES)
 
 
 @settings(max_examples=40)
 @seeded
 def test_any_prices_bound_the_bits(random):
-    scenario, scheme = random_scenario(random), random.choice(["joint", *BENCHMARKS])
+    scenario, scheme = random_scenario(random), random.choice(["joint", *BASELINES])
     found = wp.solve(scenario, scheme=scheme, tolerance=1e-10)
     for spread in (1e-7, 1, 30):
         noise = random.lognormal(0, spread, (2, len(found.bits)))

@@ -220,15 +220,6 @@ GAINS_REFUSED = {
 }
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(text):
-        (path := tmp_path / "g.csv").write_text(text, "utf-8")
-        return path
-
-    return write
-
-
 def cases(for_channels, for_gains):
     kinds = ((channels_of, H, for_channels), (gains_of, GAINS, for_gains))
     return [

@@ -19,15 +19,6 @@ LOSS = {"unit": "loss dB"}
 ROW = "1e-4,2e-5,3e-6"
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(text):
-        (path := tmp_path / "g.csv").write_text(text, "utf-8")
-        return path
-
-    return write
-
-
 def complex_rows(matrix, before=("", "", ""), cell="{0:g}{1:+g}i", between=","):
     rows = ([cell.format(z.real, z.imag) for z in row] for row in matrix)
     return "".join(a + between.join(row) + "\n" for a, row in zip(before, rows, strict=True))

@@ -77,6 +77,8 @@ def test_a_sweep_of_format_2_opens_resumes_and_grows(tmp_path, name):
     grown = wp.sweep(SECOND / "study.toml", folder, draws=4, workers=1, cross_checks=0)
     kept = grown.results.query("draw < 3")
     assert (len(stored.results), len(stored.nodes), len(grown.nodes)) == (24, 24, 24)
+    assert stored.nodes["mean_reply_time"].equals(stored.nodes["mean_download_time"])
+    assert list(grown.nodes) == list(stored.nodes)
     assert list(kept["total_bits"][:6]) == list(stored.results["total_bits"][:6])
     assert list(kept["total_bits"]) == close(list(stored.results["total_bits"]))
 

@@ -5,9 +5,9 @@ from support import python
 PROGRAM = """
 from wpmec_pyomo.physics import _schemes as s
 
-s.BENCHMARKS = (
+s.BASELINES = (
     s.Scheme("first-helper", beams=lambda channels, users: channels[:, 1, :, None]),
-    *s.BENCHMARKS,
+    *s.BASELINES,
     s.Scheme("long-compute", slots=(0.1, 0.8, 0.1)),
 )
 s.SCHEME_NAMES += ("first-helper", "long-compute")

@@ -286,6 +286,19 @@ def test_a_scheme_that_contradicts_a_bound_is_named(paper):
     assert said.message == "bits[1] is fixed outside its bounds"
 
 
+def test_an_unused_variable_that_is_fixed_outside_its_bounds_is_named(paper):
+    def edit(m):
+        m.bits[1].setub(2000)
+        m.spare = pyo.Var(bounds=(0, 1))
+        m.spare.fix(2, skip_validation=True)
+
+    model = changed(paper, "conic", edit)
+    pyo.SolverFactory("clarabel").solve(model)
+    found = wp.read_solution(model)
+    assert found.status == "inaccurate"
+    assert "break spare. It is fixed outside its bounds" in found.advice
+
+
 def test_random_changes_are_proved_and_no_bound_is_beaten(monkeypatch):
     monkeypatch.syspath_prepend(folder := ROOT / "examples" / "benchmarks")
     monkeypatch.setattr("os.environ", {"WPMEC_IPOPT": "embedded"})

@@ -13,11 +13,11 @@ from model_support import LIMITS, each_formulation, solved, transformation
 from support import ROOT, close
 
 import wpmec_pyomo as wp
-from wpmec_pyomo.physics._schemes import BENCHMARKS
+from wpmec_pyomo.physics._schemes import BASELINES
 from wpmec_pyomo.primal.model import _cache
 from wpmec_pyomo.scenario._keys import MODEL_PARAMETERS
 
-SCHEMES = [row.name for row in BENCHMARKS if not row.exclusive]
+SCHEMES = [row.name for row in BASELINES if not row.exclusive]
 SCHEMES += ["user-beam+offload-only+equal-time"]
 
 

@@ -264,7 +264,8 @@ def test_binary_and_paired_share_their_variables_and_are_undone(network):
         ({"charging": "separate-band", "objective": "sum"}, "binary+paired"),
     ],
 )
-def test_bonmin_with_its_ipopt_meets_the_search(network, changes, scheme):
+def test_bonmin_with_its_ipopt_meets_the_search(network, changes, scheme, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # Bonmin leaves files where it runs if a node fails.
     folders = [os.path.join(os.environ.get("IDAES_DATA", ""), "bin"), os.environ["PATH"]]
     bonmin = shutil.which("bonmin", path=os.pathsep.join(folders))
     assert bonmin, "no Bonmin executable is in IDAES's folder or on PATH"

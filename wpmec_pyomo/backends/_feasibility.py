@@ -104,11 +104,8 @@ class ConicConstraints:
         chosen = np.flatnonzero(is_single[matrix.rows])
         ends = -self.offset[matrix.rows[chosen]] / matrix.values[chosen]
         chosen, ends = chosen[order := np.argsort(ends)], ends[order]
-        rows, columns, is_up = (
-            matrix.rows[chosen],
-            matrix.columns[chosen],
-            matrix.values[chosen] > 0,
-        )
+        rows, columns = matrix.rows[chosen], matrix.columns[chosen]
+        is_up = matrix.values[chosen] > 0
         limits, entries = np.full((2, count), np.inf), np.zeros((2, count), int)
         limits[0] = -np.inf
         for side, is_this_side in enumerate((is_up, ~is_up)):

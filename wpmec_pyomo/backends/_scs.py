@@ -214,10 +214,8 @@ def _recentring_map(
 
 def _centring(block: Block, slack: Array) -> Array:
     typical = np.maximum(abs(slack), _FLOOR).tolist()
-    view, mix = (
-        block_scaling(Block(block.kind, block.rows, block.alpha, typical=typical), ()),
-        np.eye(3),
-    )
+    view = block_scaling(Block(block.kind, block.rows, block.alpha, typical=typical), ())
+    mix = np.eye(3)
     mix[:2, :2] = view.mix or np.eye(2)
     return np.diag(view.factors) @ mix
 

@@ -61,7 +61,7 @@ def add_commands(commands: Any) -> None:
         "--out", metavar="RESULT", help="save as .json, .mat, or a .csv table"
     )
     solve_parser.add_argument(
-        "--plot", metavar="IMAGE", help="draw the solution as .png, .pdf or .svg"
+        "--plot", metavar="IMAGE", help="draw the solution as .png, .pdf, .svg or .eps"
     )
 
 
@@ -109,7 +109,7 @@ def solve(options: Namespace) -> bool:
 
 
 def _schemes_to_compare(scheme: str) -> tuple[str, ...]:
-    """The paper's simpler schemes, or for another benchmark the full design."""
+    """The paper's simpler schemes, or for another baseline the full design."""
     return PAPER_SCHEMES[PAPER_SCHEMES.index(scheme) + 1 :] if scheme in PAPER_SCHEMES else (JOINT,)
 
 

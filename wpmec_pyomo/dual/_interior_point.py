@@ -20,7 +20,7 @@ from wpmec_pyomo.numerics._jit import (
     called_back,
     jitable,
 )
-from wpmec_pyomo.physics._network import Draws, Network, Tables, can_compute, network_of
+from wpmec_pyomo.physics._network import Draws, Network, NetworkTables, can_compute, network_of
 from wpmec_pyomo.proof import _smooth_dual as smooth
 from wpmec_pyomo.proof._dual_layout import SmoothDual, set_up
 from wpmec_pyomo.proof._evaluation import BOUND, REPAIR, TOP_UP, Scratch, evaluate_draw
@@ -28,7 +28,7 @@ from wpmec_pyomo.proof._results import Results
 
 # The share by which the search for the longest step first shortens it.
 _COARSE, _FINE = 0.15, 0.03
-Point = tuple[float, float, float]
+PathPoint = tuple[float, float, float]
 """τ, ρ and the objective. A τ of NaN means that no step could be taken."""
 MONITOR: ContextVar[Callable[[int, float], bool]] = ContextVar("monitor")
 """Hears the iteration and the estimated gap of a monitored solve, and says whether to stop."""
@@ -46,7 +46,7 @@ class Attempt(NamedTuple):
 class Memory(NamedTuple):
     """All that a solve works in. Nothing in it carries over from one draw to the next."""
 
-    tables: Tables
+    tables: NetworkTables
     dual: SmoothDual
     work: Workspace
     scratch: Scratch
@@ -69,11 +69,8 @@ def solve_draws(
     `in_span` has the channels in the `basis`, which has no columns under fixed beams. `history`
     takes the estimated bound at each iteration, as far as it has room.
     """
-    given, tables, room = (
-        by_reference(draws),
-        by_reference(memory.tables),
-        by_reference(memory.dual),
-    )
+    given, tables = by_reference(draws), by_reference(memory.tables)
+    room = by_reference(memory.dual)
     work, scratch = by_reference(memory.work), by_reference(memory.scratch)
     found, trial = by_reference(results), by_reference(memory.trial)
     for b in range(len(draws.channels)):
@@ -144,10 +141,10 @@ def _predictor_corrector_step(
     network: Network,
     work: Workspace,
     dual: SmoothDual,
-    point: Point,
+    point: PathPoint,
     least: float,
     complementarity: float,
-) -> Point:
+) -> PathPoint:
     """Mehrotra's step. Needs the present residual in the vector."""
     (barrier, power_price, _), prices, constraints = point, dual.prices, dual.constraints
     pairs = len(prices) + len(work.q) + len(constraints)
@@ -180,8 +177,8 @@ def _predictor_corrector_step(
 
 @jitable
 def _damped_newton_step(
-    network: Network, work: Workspace, dual: SmoothDual, point: Point, least: float
-) -> Point:
+    network: Network, work: Workspace, dual: SmoothDual, point: PathPoint, least: float
+) -> PathPoint:
     """Descend on the barrier function, which is convex, and lower τ only near its minimum."""
     barrier, constraints = point[0], dual.constraints
     decrement = newton.direction(work, dual, barrier, 0.0, 0.0)
@@ -228,12 +225,10 @@ def _max_price_step(work: Workspace, dual: SmoothDual, length: float, cut: float
     """The longest step, up to `length`, that keeps y, the slacks and S inside their cones."""
     prices = dual.prices
     for p in range(len(prices)):
-        if length * prices[p]["step"] < -1:
-            length = -1 / prices[p]["step"]
+        length = _ratio_test(length, 1.0, prices[p]["step"])
     for c in range(len(dual.constraints)):
         row = dual.constraints[c]
-        if length * row["slack_step"] < -row["slack"]:
-            length = -row["slack"] / row["slack_step"]
+        length = _ratio_test(length, row["slack"], row["slack_step"])
     return _max_matrix_step(work.slack, work.slack_step, work.scratch, length, cut)
 
 
@@ -241,14 +236,17 @@ def _max_price_step(work: Workspace, dual: SmoothDual, length: float, cut: float
 def _max_multiplier_step(work: Workspace, dual: SmoothDual, length: float, cut: float) -> float:
     prices = dual.prices
     for p in range(len(prices)):
-        own = prices[p]
-        if length * own["multiplier_step"] < -own["multiplier"]:
-            length = -own["multiplier"] / own["multiplier_step"]
+        length = _ratio_test(length, prices[p]["multiplier"], prices[p]["multiplier_step"])
     for c in range(len(dual.constraints)):
         row = dual.constraints[c]
-        if length * row["multiplier_step"] < -row["multiplier"]:
-            length = -row["multiplier"] / row["multiplier_step"]
+        length = _ratio_test(length, row["multiplier"], row["multiplier_step"])
     return _max_matrix_step(work.q, work.q_step, work.scratch, length, cut)
+
+
+@jitable
+def _ratio_test(length: float, value: float, step: float) -> float:
+    """The longest step, up to `length`, that does not make a value negative."""
+    return -value / step if length * step < -value else length
 
 
 @jitable
@@ -325,9 +323,8 @@ def _advance(work: Workspace, dual: SmoothDual, length: float, multiplier_length
         own["value"] = own["trial"]
         own["multiplier"] += multiplier_length * own["multiplier_step"]
     for c in range(len(dual.constraints)):
-        dual.constraints[c]["multiplier"] += (
-            multiplier_length * dual.constraints[c]["multiplier_step"]
-        )
+        row = dual.constraints[c]
+        row["multiplier"] += multiplier_length * row["multiplier_step"]
     mx.add_scaled(work.q, multiplier_length, work.q_step)
     mx.add_scaled(work.slack, length, work.slack_step)
     return mx.cholesky(work.slack, 0.0, work.slack, work.slack_factor)

@@ -91,7 +91,7 @@ def is_number(cell: str) -> bool:
     return bool(is_digits or _NOT_A_WORD.match(cell))
 
 
-def trimmed(cells: list[str]) -> list[str]:
+def stripped_cells(cells: list[str]) -> list[str]:
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
@@ -153,14 +153,14 @@ def _split(line: str, delimiter: str | None, number: int) -> list[str]:
         (cells,) = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
     except csv.Error as error:
         raise ScenarioError(f"line {number}: {error}") from None
-    return trimmed(cells)
+    return stripped_cells(cells)
 
 
 def _comment_cells(comment: str, delimiter: str | None) -> list[str]:
     """np.savetxt writes its header as it was typed, whatever splits the numbers."""
     listed = re.sub(r"(?i)^col(umn)?s? ?: *", "", comment)
     mark = next((mark for mark in (delimiter, ";", "\t", ",") if mark and mark in listed), None)
-    return trimmed(listed.split(mark))
+    return stripped_cells(listed.split(mark))
 
 
 def refuse_unclear_commas(rows: list[Line], may_be_decimal: bool, fits: Fits) -> None:
@@ -238,7 +238,9 @@ def _sheet_lines(typed: Any, computed: Any, is_stale: bool) -> Iterator[Line]:
                 values[k], is_blank_text = stored[k].value, stored[k].data_type == "str"
                 if (values[k] is None and not is_blank_text) or (is_stale and values[k] == 0):
                     values[k] = "=formula"
-        cells = trimmed(["" if value is None else plain_signs(str(value)) for value in values])
+        cells = stripped_cells(
+            ["" if value is None else plain_signs(str(value)) for value in values]
+        )
         if cells and _COMMENT_CELL.match(cells[0]):
             yield Line(number, [], "\t".join(cells).lstrip("#%/ "))
         elif cells:

@@ -73,7 +73,7 @@ _PARAMETERS = (
 
 
 def read_parameter(given: object) -> str:
-    name = re.sub(r"\[(\d+)\]", r".\1", values.plain_key(values.read_text(given)))
+    name = re.sub(r"\[(\d+)\]", r".\1", values.plain_key(values.read_string(given)))
     if re.sub(r"^(users|helpers)\.\d{1,6}\.", r"\1.", name) not in _PARAMETERS:
         whole = " or ".join(known for known in _PARAMETERS if known.endswith(f".{name}"))
         hint = f"write {whole}" if whole else field_advice(name.rpartition(".")[2])

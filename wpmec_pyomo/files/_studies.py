@@ -233,13 +233,13 @@ def _entry(key: str, given: Any) -> Any:
         case "labels":
             if not isinstance(given, Mapping):
                 raise ScenarioError('expected a table such as { joint = "Proposed" }')
-            return {values.read_text(name): read_label(text) for name, text in given.items()}
+            return {values.read_string(name): read_label(text) for name, text in given.items()}
         case "schemes":
             words = (values.plain_key(name).replace("_", "-") for name in _filled_list(given))
             names = [scheme_named(word).name for word in words]
             leading = [name for name in names[:1] if name in _SEARCHED]
             return tuple(dict.fromkeys(leading + sorted(names, key=_scheme_order)))
-    return values.read_text(given)
+    return values.read_string(given)
 
 
 def _scheme_order(name: str) -> tuple[int, list[int]]:

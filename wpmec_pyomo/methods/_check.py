@@ -177,10 +177,8 @@ def check(
     require_scenario(scenario)
     require_fit(allocation, scenario)
     batch = Batch.of(scenario, scheme=scheme).with_routes(read_routes(routes, scenario))
-    tolerance, version = (
-        read_tolerance(tolerance),
-        3 if needs_format_3(scenario, scheme, routes) else 1,
-    )
+    tolerance = read_tolerance(tolerance)
+    version = 3 if needs_format_3(scenario, scheme, routes) else 1
     best, given = tight_bounds(batch, tolerance), measured(batch, *as_one_draw(allocation))
     found = _scores(batch, given, best, tolerance, scenario.labels)
     one = {name: column.item() for name, column in found.items()}

@@ -23,7 +23,7 @@ from wpmec_pyomo.scenario._errors import (
 )
 from wpmec_pyomo.scenario._scenario import Scenario
 
-Item = TypeVar("Item")
+Solved = TypeVar("Solved")
 _CONE_SOLVERS = ("scs", "clarabel")
 
 
@@ -98,10 +98,10 @@ def require_able(settings: Settings, scenario: Scenario, routes: object = None) 
         raise ScenarioError(f"the method {settings.method} {only_the_paper(['routes'])}")
     if cause := refusal(settings.method, scenario, settings.scheme):
         raise ScenarioError(cause)
-    require_size(settings.method, scenario.helpers, scenario.antennas, scenario.users or 1)
+    _require_size(settings.method, scenario.helpers, scenario.antennas, scenario.users or 1)
 
 
-def require_size(method: str, helpers: int, antennas: int, users: int = 1) -> None:
+def _require_size(method: str, helpers: int, antennas: int, users: int = 1) -> None:
     chosen, rank = METHODS[method], min(antennas, helpers + users)
     if helpers > chosen.max_helpers:
         excess = f"at most {chosen.max_helpers} helpers, not {helpers}"
@@ -146,8 +146,8 @@ def split_evenly(count: int, longest: int, threads: int) -> list[slice]:
 
 
 def in_threads(
-    function: Callable[[slice], Item], parts: Sequence[slice], threads: int
-) -> Iterator[Item]:
+    function: Callable[[slice], Solved], parts: Sequence[slice], threads: int
+) -> Iterator[Solved]:
     """`map`, side by side. Compiled code releases Python's lock."""
     if threads == 1 or len(parts) < 2:
         yield from map(function, parts)

@@ -37,7 +37,7 @@ from wpmec_pyomo.scenario._units import engineering
 _MAX_ROUNDS = 60
 _LONGEST_STRIDE = np.log(1e4)
 _ROUNDED_UP = 1 + 1e-14
-_PRICES = ("energy_prices", "received_prices", "bit_prices")
+_PROVING_PRICES = ("energy_prices", "received_prices", "bit_prices")
 
 
 @dataclass(frozen=True, repr=False)
@@ -158,9 +158,13 @@ def meet_task(
 
 def with_task_objective(scenario: Scenario, task: Task) -> Scenario:
     """The scenario as the solution of a task holds it."""
-    bits = task_bits(task, scenario)
-    weight, objective = (bits, MAX_MIN) if scenario.users else (1, SUM)
-    return scenario.replace(weight=weight, objective=objective)
+    weights, objective, _ = _objective_for(task_bits(task, scenario), bool(scenario.users))
+    return scenario.replace(weight=weights, objective=objective)
+
+
+def _objective_for(bits: Array, has_users: bool) -> tuple[Array, str, float]:
+    """The weights and the objective that a task needs, and the value that meets it."""
+    return (bits, MAX_MIN, 1.0) if has_users else (np.ones(1), SUM, bits[0])
 
 
 class TaskSearch:
@@ -266,9 +270,9 @@ class TaskSearch:
 
 
 def _with_objective_of(task: Task, batch: Batch) -> tuple[Batch, float]:
-    """A batch with the objective that the task needs, and the value of it that meets the task."""
+    """`with_task_objective` for a batch, and the value that meets the task."""
     numbers, bits = batch.numbers.copy(), np.broadcast_to(task.bits, batch.users)
-    weights, objective, target = (bits, MAX_MIN, 1.0) if batch.user_axis else (1.0, SUM, bits[0])
+    weights, objective, target = _objective_for(bits, bool(batch.user_axis))
     numbers["weight"][:, : batch.users], numbers["objective"] = weights, OBJECTIVES.index(objective)
     return replace(batch, numbers=numbers), target
 
@@ -276,7 +280,7 @@ def _with_objective_of(task: Task, batch: Batch) -> tuple[Batch, float]:
 def _leaves(batch: Batch, found: Results) -> tuple[Array, Batch, Prices]:
     """The convex problems whose dual functions prove the bounds: their draws, and their prices."""
     proofs: Any = [found] if found.searches is None else found.searches
-    prices = (np.concatenate([getattr(proof, key) for proof in proofs]) for key in _PRICES)
+    prices = (np.concatenate([getattr(proof, key) for proof in proofs]) for key in _PROVING_PRICES)
     if found.searches is None:
         return np.arange(len(batch)), batch, tuple(prices)
     masks: Any = [leaf_routes(batch.take([row]), search) for row, search in enumerate(proofs)]

@@ -103,7 +103,7 @@ def inner(a: Array, b: Array) -> float:
 
 @jitable
 def trace(matrix: Array) -> float:
-    total = np.float64(0.0)  # So that dividing by that of an empty matrix raises no error.
+    total = 0.0
     for i in range(len(matrix)):
         total += matrix[i, i].real
     return total

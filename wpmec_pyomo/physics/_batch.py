@@ -10,7 +10,14 @@ import numpy as np
 
 from wpmec_pyomo.numerics._hermitian import squared_modulus
 from wpmec_pyomo.numerics._jit import Array, interpret
-from wpmec_pyomo.physics._network import COMPUTE, Draws, Network, Tables, network_of, new_tables
+from wpmec_pyomo.physics._network import (
+    COMPUTE,
+    Draws,
+    Network,
+    NetworkTables,
+    network_of,
+    new_tables,
+)
 from wpmec_pyomo.physics._schemes import HELPERS, JOINT, USERS, Scheme, scheme_named
 from wpmec_pyomo.scenario._scenario import NUMBERS, Scenario, numbers_of
 
@@ -86,12 +93,8 @@ class Batch:
     def with_routes(self, masks: Array | None) -> "Batch":
         if masks is None:
             return self
-        return replace(
-            self,
-            given_routes=np.ascontiguousarray(
-                masks.reshape(masks.size // self.routes, self.routes)
-            ),
-        )
+        rows = masks.reshape(masks.size // self.routes, self.routes)
+        return replace(self, given_routes=np.ascontiguousarray(rows))
 
     def with_beams(self, factor: Array) -> "Batch":
         """The problem that is left once Q = V Vᴴ is given, for a V within the power limit.
@@ -137,7 +140,7 @@ class Batch:
         allowed = _open_routes(self.users, self.helpers, self.scheme.idle)
         return allowed if self.given_routes is None else allowed & self.given_routes
 
-    def new_tables(self) -> Tables:
+    def new_tables(self) -> NetworkTables:
         return new_tables(self.users, self.helpers)
 
     @cached_property

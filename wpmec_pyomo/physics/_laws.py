@@ -48,14 +48,10 @@ _NEGLIGIBLE = 1e-250
 
 @jitable
 def set_cpu(stage: Record, coefficient: float, max_rate: float) -> None:
-    stage["coefficient"], stage["max_rate"], stage["max_power"] = (
-        coefficient,
-        max_rate,
-        coefficient * max_rate * max_rate * max_rate,
-    )
-    stage["nats_per_bit"] = stage["circuit_power"] = stage["efficient_rate"] = stage[
-        "min_energy_per_bit"
-    ] = 0.0
+    stage["coefficient"], stage["max_rate"] = coefficient, max_rate
+    stage["max_power"] = coefficient * max_rate * max_rate * max_rate
+    stage["nats_per_bit"] = stage["circuit_power"] = 0.0
+    stage["efficient_rate"] = stage["min_energy_per_bit"] = 0.0
 
 
 @jitable
@@ -77,10 +73,8 @@ def set_radio(
         stage["max_rate"] = log1p(max_radiated / noise) / nats
     if circuit > 0 and stage["max_rate"] > 0:
         rate = min(_optimal_exponent(circuit / noise, 0.0)[0] / nats, stage["max_rate"])
-        stage["efficient_rate"], stage["min_energy_per_bit"] = (
-            rate,
-            (noise * _expm1(nats * rate) + circuit) / rate,
-        )
+        stage["efficient_rate"] = rate
+        stage["min_energy_per_bit"] = (noise * _expm1(nats * rate) + circuit) / rate
 
 
 @jitable

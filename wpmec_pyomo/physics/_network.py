@@ -61,7 +61,7 @@ class Draws(NamedTuple):
     """The scheme's three shares, or none if the slots are free."""
 
 
-class Tables(NamedTuple):
+class NetworkTables(NamedTuple):
     nodes: Array
     routes: Array
     budgets: Array
@@ -79,11 +79,11 @@ class Network(NamedTuple):
     max_min: bool
 
 
-def new_tables(users: int, helpers: int) -> Tables:
+def new_tables(users: int, helpers: int) -> NetworkTables:
     """Tables that say who is connected to whom. `network_of` fills in a draw's numbers."""
     count = users + helpers
     routes = np.frombuffer(bytearray(_route_bytes(users, helpers)), ROUTE)
-    return Tables(np.zeros(count, NODE), routes, np.zeros(count, BUDGET))
+    return NetworkTables(np.zeros(count, NODE), routes, np.zeros(count, BUDGET))
 
 
 @lru_cache(maxsize=8)
@@ -102,7 +102,7 @@ def _route_bytes(users: int, helpers: int) -> bytes:
 
 
 @jitable
-def network_of(draws: Draws, row: int, tables: Tables) -> Network:
+def network_of(draws: Draws, row: int, tables: NetworkTables) -> Network:
     """Fill the tables with one draw."""
     numbers = draws.numbers[min(row, len(draws.numbers) - 1)]
     nodes, routes, budgets = tables.nodes, tables.routes, tables.budgets
@@ -150,11 +150,8 @@ def network_of(draws: Draws, row: int, tables: Tables) -> Network:
 @jitable
 def _set_stages(route: Record, user: Record, worker: Record, gain: float) -> None:
     """A mains-powered helper's stage is absent unless it has a cap, since it then takes no time."""
-    stages, cycles, has_budget = (
-        route["stages"],
-        worker["cycles_per_bit"],
-        worker["mains_powered"] == 0,
-    )
+    stages, cycles = route["stages"], worker["cycles_per_bit"]
+    has_budget = worker["mains_powered"] == 0
     if has_budget or worker["max_cpu_frequency"] < math.inf:
         coefficient = worker["capacitance"] * cycles * cycles * cycles
         laws.set_cpu(stages[COMPUTE], coefficient, worker["max_cpu_frequency"] / cycles)
@@ -196,6 +193,11 @@ def available_energy(node: Record, received: float, seconds: float) -> float:
 @jitable
 def available_time(budget: Record, charging_time: float) -> float:
     return budget["seconds"] - (charging_time if budget["after_charging"] else 0.0)
+
+
+def objective_value(network: Network, user_bits: Array) -> float:
+    weights = network.nodes["weight"][: network.users]
+    return float((user_bits / weights).min() if network.max_min else user_bits @ weights)
 
 
 @jitable

@@ -12,15 +12,11 @@ from wpmec_pyomo.physics._schemes import HELPERS, USERS
 
 def rivals_of(batch: Batch, routes: Array) -> Array:
     """A mask of the rivals of each of these routes."""
-    sides, width = batch.scheme.exclusive, batch.helpers + 1
-    (user, column), (users, columns) = (
-        np.divmod(routes[:, None], width),
-        np.divmod(np.arange(batch.routes), width),
-    )
-    same_user, same_helper = users == user, (columns == column) & (column > 0)
-    return (same_user & (USERS in sides) | same_helper & (HELPERS in sides)) & ~(
-        same_user & (columns == column)
-    )
+    sides, width, each = batch.scheme.exclusive, batch.helpers + 1, np.arange(batch.routes)
+    user, column = np.divmod(routes[:, None], width)
+    of_user = (each // width == user) & (USERS in sides)
+    of_helper = (each % width == column) & (column > 0) & (HELPERS in sides)
+    return (of_user | of_helper) & (each != routes[:, None])
 
 
 def rival_totals(batch: Batch, loads: Array) -> Array:

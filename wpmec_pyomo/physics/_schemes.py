@@ -40,7 +40,7 @@ def _along_the_users(channels: Array, users: int) -> Array:
 
 
 # In the order in which names are joined.
-BENCHMARKS = (
+BASELINES = (
     Scheme("isotropic", beams=_every_antenna),
     Scheme("user-beam", beams=_along_the_users),
     Scheme(LOCAL_ONLY, idle=HELPERS, slots=(0.0, 0.0, 0.0)),
@@ -49,7 +49,7 @@ BENCHMARKS = (
     Scheme("paired", exclusive=(HELPERS,)),
     Scheme(EQUAL_TIME, slots=(1 / 3, 1 / 3, 1 / 3)),
 )
-SCHEME_NAMES = (*PAPER_SCHEMES, *(b.name for b in BENCHMARKS if b.name not in PAPER_SCHEMES))
+SCHEME_NAMES = (*PAPER_SCHEMES, *(b.name for b in BASELINES if b.name not in PAPER_SCHEMES))
 _FIXABLE = {"beams": "beams", "idle": "loads", "slots": "slots"}
 
 
@@ -70,7 +70,7 @@ def _parsed(name: str) -> Scheme:
             raise _unknown(word)
     if JOINT in words:
         raise ScenarioError(f"the scheme {shown(name)} contradicts itself: joint fixes nothing")
-    parts = [part for part in BENCHMARKS for word in words if word == part.name]
+    parts = [part for part in BASELINES for word in words if word == part.name]
     fixed: dict[str, Any] = {"exclusive": tuple(side for part in parts for side in part.exclusive)}
     for field, thing in _FIXABLE.items():
         fixing = [part for part in parts if getattr(part, field) is not None]

@@ -88,12 +88,8 @@ def new_smooth_dual(nodes: int, routes: int) -> SmoothDual:
 @jitable
 def set_up(network: Network, room: SmoothDual) -> SmoothDual:
     """List the prices and the constraints that this network has."""
-    routes, accounts, constraints, entries = (
-        network.routes,
-        room.accounts,
-        room.constraints,
-        room.entries,
-    )
+    routes, accounts = network.routes, room.accounts
+    constraints, entries = room.constraints, room.entries
     size, hubs = _list_prices(network, room)
     time_shared, count, used = False, 0, 0
     for b in range(len(network.budgets)):

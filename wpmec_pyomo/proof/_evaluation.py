@@ -15,7 +15,7 @@ from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._network import (
     Draws,
     Network,
-    Tables,
+    NetworkTables,
     available_energy,
     can_compute,
     network_of,
@@ -73,10 +73,8 @@ def measured(
                 on_q[:, 2] = np.abs(off).max(axis=(1, 2))
         elif not is_factor:
             received = np.einsum("bkn,bkn->bk", batch.channels.conj() @ q, batch.channels)
-            found.received_power[:], found.sent_power[:] = (
-                received.real,
-                np.einsum("bnn->b", q).real,
-            )
+            found.received_power[:] = received.real
+            found.sent_power[:] = np.einsum("bnn->b", q).real
             steps = POWERS_GIVEN
         found = _evaluated(batch, found, steps)
         if on_q.any():
@@ -148,7 +146,7 @@ def new_scratch(batch: Batch, rank: int) -> Scratch:
 
 
 def _evaluate_draws(
-    draws: Draws, tables: Tables, results: Results, steps: int, scratch: Scratch
+    draws: Draws, tables: NetworkTables, results: Results, steps: int, scratch: Scratch
 ) -> None:
     given, filled = by_reference(draws), by_reference(tables)
     found, work = by_reference(results), by_reference(scratch)

@@ -75,12 +75,8 @@ def respond_in_free_slots(
         t1, t3 = t1 - shift * s1, t3 - shift * s3
     shift, growth = change * fill, change * load_slope
     response["root"], response["load"] = root * (1 + change), load * (1 + growth)
-    times, gradient, drift, hessian = (
-        response["seconds"],
-        response["gradient"],
-        response["drift"],
-        response["hessian"],
-    )
+    times, gradient = response["seconds"], response["gradient"]
+    drift, hessian = response["drift"], response["hessian"]
     times[OFFLOAD], times[COMPUTE], times[REPLY] = t1 - shift * s1, t2 - shift * s2, t3 - shift * s3
     response["profit"] = profit = time_price + root * change
     response["log_argument"] = response["load"] / profit

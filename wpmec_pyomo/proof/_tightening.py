@@ -136,10 +136,9 @@ class _BarrierFunction:
         try:
             self.move(0.0, barrier)
             gradient = self.gradient(barrier)
-            prices["step"] = step = -np.linalg.solve(self.hessian(barrier), np.append(gradient, 0))[
-                :-1
-            ]
-            prices["step"][list(self.bids)] = step[list(self.bids)] = 0.0
+            step = -np.linalg.solve(self.hessian(barrier), np.append(gradient, 0))[:-1]
+            step[list(self.bids)] = 0.0
+            prices["step"] = step
             decrement, longest = float(-gradient @ step), 0.95 / max(-step.min(), 0.95)
             bracket = (0.0, longest, longest)
             for trial in count():

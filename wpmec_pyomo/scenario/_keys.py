@@ -89,7 +89,7 @@ class Choice:
         return "one of " + ", ".join(map(repr, self.choices))
 
     def read(self, given: object, bandwidth: float) -> str:
-        word = values.plain_key(values.read_text(given)).replace("_", "-").replace(" ", "-")
+        word = values.plain_key(values.read_string(given)).replace("_", "-").replace(" ", "-")
         if word in self.wrong_words:
             raise ScenarioError(self.wrong_words[word])
         return require_choice(self.noun, word, self.choices)

@@ -69,10 +69,8 @@ def _lengths(given: object, expected: str) -> list[float]:
 
 def max_distance(one: Position, other: Position, user: Position) -> float:
     """An upper bound on the distance between two nodes in any draw, exact for fixed points."""
-    (centre, radius), (other_centre, other_radius) = (
-        _enclosing_disc(one, user),
-        _enclosing_disc(other, user),
-    )
+    centre, radius = _enclosing_disc(one, user)
+    other_centre, other_radius = _enclosing_disc(other, user)
     return abs(centre - other_centre) + radius + other_radius
 
 

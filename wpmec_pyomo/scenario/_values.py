@@ -72,7 +72,7 @@ def read_threads(given: object) -> int:
     return count
 
 
-def read_text(given: object) -> str:
+def read_string(given: object) -> str:
     if not isinstance(given, str):
         raise ScenarioError(f"expected text in quotes, not {shown(given)}")
     return str(given)
@@ -88,7 +88,7 @@ def read_flag(given: object) -> bool:
 
 
 def read_name(given: object) -> str:
-    name = read_text(given)
+    name = read_string(given)
     if len(name) > 200 or _NOT_PLAIN_TEXT.search(name):
         raise ScenarioError("must be one line of at most 200 printable characters")
     return name

@@ -48,7 +48,7 @@ class _Rows(NamedTuple):
     is_equation: Array
 
 
-Route = Callable[["SmoothModel", IpoptInput, Controls], ProgramResult]
+IpoptRun = Callable[["SmoothModel", IpoptInput, Controls], ProgramResult]
 
 
 class SmoothModel:
@@ -103,7 +103,7 @@ class SmoothModel:
         if self.infeasible_part is None:
             self.infeasible_part = outside_bounds(parts, walker.fixed.values())
 
-    def answer(self, route: Route, controls: Controls, details: str) -> PluginResult:
+    def answer(self, route: IpoptRun, controls: Controls, details: str) -> PluginResult:
         if self.infeasible_part is not None:
             message = infeasible_message(self.infeasible_part)
             return PluginResult(Outcome.INFEASIBLE, message, details)

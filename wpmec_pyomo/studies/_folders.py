@@ -205,7 +205,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     write_text(path, table.to_csv(index=False, lineterminator="\n"))
 
 
-def read_table(
+def read_csv(
     path: Path, labels: Iterable[str] = (), numbers: Iterable[str] = (), only: Collection[str] = ()
 ) -> pd.DataFrame:
     """Read a CSV table without losing a digit. The named columns must be there."""
@@ -257,7 +257,7 @@ def is_policy(summary: pd.DataFrame) -> pd.Series:
 
 def read_summary(path: Path, further_columns: Iterable[str] = ()) -> pd.DataFrame:
     """Read a sweep's summary, which must have a mean to plot in every row."""
-    table = read_table(path, ("scheme", *further_columns), ("ci_low", "ci_high"))
+    table = read_csv(path, ("scheme", *further_columns), ("ci_low", "ci_high"))
     mean = mean_column(table)  # A task may be impossible in every draw, and then has no mean.
     needed = ["value"] * ("parameter" in table) + [mean] * (mean != "mean_least")
     require_columns(path, table, numbers=needed)

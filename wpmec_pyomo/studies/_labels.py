@@ -67,9 +67,9 @@ def method_label(method: str, solver: object) -> str:
     return f"{method}/{solver}" if isinstance(solver, str) and solver else method
 
 
-def advantage_column(benchmark: str, of_tasks: bool) -> str:
-    """The summary's column for the paired gain, or a task's saving, over a benchmark."""
-    name = benchmark.replace("-", "_").replace("+", "_")
+def advantage_column(baseline: str, of_tasks: bool) -> str:
+    """The summary's column for the paired gain, or a task's saving, over a baseline."""
+    name = baseline.replace("-", "_").replace("+", "_")
     return f"{'saving' if of_tasks else 'gain'}_over_{name}"
 
 

@@ -121,7 +121,6 @@ def _read(dataset: Any) -> Array:
 def _numbers(dataset: Any) -> Array:
     numbers, facts = from_parts(_read(dataset)), dataset.attrs
     if "scale_factor" in facts or "add_offset" in facts:  # netCDF packs numbers so.
-        return numbers * np.asarray(facts.get("scale_factor", 1), float) + facts.get(
-            "add_offset", 0
-        )
+        scale = np.asarray(facts.get("scale_factor", 1), float)
+        return numbers * scale + facts.get("add_offset", 0)
     return numbers

@@ -130,7 +130,7 @@ def _option(key: str, given: Any) -> Any:
         case "draws_axis" | "parts_axis":
             return word if word in NAMED_AXES else _axis_number(given)
         case "file" | "variable":
-            text = values.read_text(str(given) if isinstance(given, Path) else given)
+            text = values.read_string(str(given) if isinstance(given, Path) else given)
             if advice := lost_backslashes(text):
                 raise ScenarioError(advice)
             return text

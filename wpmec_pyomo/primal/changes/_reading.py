@@ -8,10 +8,10 @@ import numpy as np
 from pyomo.core import Constraint, Objective, Var, value
 from pyomo.opt import SolutionStatus
 
-from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.numerics._rounding import gap_text, rounded_down, rounded_up
 from wpmec_pyomo.physics._batch import Batch
 from wpmec_pyomo.physics._laws import harvest
+from wpmec_pyomo.physics._network import objective_value
 from wpmec_pyomo.physics._schemes import scheme_named
 from wpmec_pyomo.primal.changes._certificate import better_objective, prove
 from wpmec_pyomo.primal.changes._changes import (
@@ -119,7 +119,7 @@ def read_solution(model: Any, *, tolerance: float = DEFAULT_TOLERANCE) -> Soluti
         settings.method,
         _SOLVER_NAMES.get(name),
         solver_status=word,
-        solver_bits=_objective(batch, raw.bits[0]),
+        solver_bits=objective_value(batch.network, raw.bits.reshape(batch.users, -1).sum(axis=1)),
         solver_violation=raw_violation(batch, raw),
     )
     results = _repaired(model, changes, batch, raw.with_prices(*prices), tolerance).with_run(run)
@@ -148,14 +148,6 @@ def _repaired(
         found = repair_and_certify(batch.with_routes(routes), found, top_up=top_up)
         found, top_up = found.with_prices_of(raw), False
     return proved(batch, found, tolerance, top_up=top_up)
-
-
-def _objective(batch: Batch, bits: Array) -> float:
-    """The scenario's own, at these loads."""
-    network = batch.network
-    totals, weights = bits.reshape(batch.users, -1).sum(axis=1), network.nodes["weight"]
-    weights = weights[: batch.users]
-    return float((totals / weights).min() if network.max_min else totals @ weights)
 
 
 def _objection(model: Any, point: ReturnedPoint | None, edit: Any, tolerance: float) -> str | None:

@@ -109,7 +109,10 @@ class ForeignSolver:
             )
 
     def answer(self, model: Any, controls: Controls) -> PluginResult:
-        """Other solvers ignore the scaling suffix, so they are given a scaled copy."""
+        """Other solvers ignore the scaling suffix, so they are given a scaled copy.
+
+        It also has no named expressions, whose derivatives AMPL's library can lose.
+        """
         scaled = pyo.TransformationFactory("core.scale_model").create_using(model, rename=False)
         scaled.scaling_factor.deactivate()
         keywords = self._keywords(controls)

@@ -58,7 +58,7 @@ from wpmec_pyomo.solvers._base import PluginResult
 _MAX_ROUNDS = 300
 _MAX_STALLED_ROUNDS = 40
 _ROUNDS_WITH_FIXED_BEAMS = 4
-History = list[tuple[int, float | None, float]]
+Rounds = list[tuple[int, float | None, float]]
 _IPOPT_PREFIX = "ipopt."
 # Shares of the usual start, tried in turn. Left to itself, Ipopt would push the smaller ones
 # back out of the budgets.
@@ -227,7 +227,7 @@ def solve(batch: Batch, settings: Settings) -> Results:
         loads = LoadSubproblem(structure, sizes, runner)
         beams = None if batch.scheme.beams else BeamMasterProblem(structure, sizes, runner)
     best = _repaired(batch, no_answer(batch))
-    history: History = []
+    history: Rounds = []
     if beams is None:
         best = _with_fixed_beams(loads, best, history)
     else:
@@ -247,7 +247,7 @@ def solve(batch: Batch, settings: Settings) -> Results:
 
 
 def _benders_rounds(
-    loads: LoadSubproblem, beams: BeamMasterProblem, best: Results, history: History
+    loads: LoadSubproblem, beams: BeamMasterProblem, best: Results, history: Rounds
 ) -> Results:
     batch, runner, settings = loads.batch, loads.runner, loads.runner.settings
     centre = query = _first_covariance(loads.sizes)
@@ -284,7 +284,7 @@ def _while_charging(batch: Batch, mean: Array) -> tuple[Array, float]:
     return batch.basis @ psd_factor(mean / (share or 1.0)), float(share * network.duration)
 
 
-def _with_fixed_beams(loads: LoadSubproblem, best: Results, history: History) -> Results:
+def _with_fixed_beams(loads: LoadSubproblem, best: Results, history: Rounds) -> Results:
     """One solve should do. Any further one is scaled around the best answer."""
     batch, settings = loads.batch, loads.runner.settings
     for round_number in range(1, _ROUNDS_WITH_FIXED_BEAMS + 1):

@@ -17,7 +17,7 @@ from pyomo.core import Expression
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics import _laws as laws
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._network import COMPUTE, Network
+from wpmec_pyomo.physics._network import COMPUTE, Network, objective_value
 from wpmec_pyomo.primal.model._conic import DEGREES
 from wpmec_pyomo.primal.model._data import ModelStructure
 from wpmec_pyomo.primal.model._restrictions import FIXED_BEAMS, FIXED_SLOTS
@@ -88,7 +88,7 @@ class TypicalSizes:
 
     @cached_property
     def objective(self) -> float:
-        return _objective(self.network, self.user_bits)
+        return objective_value(self.network, self.user_bits) or 1.0
 
     @property
     def network(self) -> Network:
@@ -117,10 +117,8 @@ class TypicalSizes:
     @cached_property
     def harvests(self) -> tuple[Array, Array, Array]:
         """The watts of a linear harvester, those at saturation, and the lesser of the two."""
-        ideal, most = (
-            self.nodes["efficiency"] * self.received,
-            self.nodes["saturation"] * self.charging_share,
-        )
+        ideal = self.nodes["efficiency"] * self.received
+        most = self.nodes["saturation"] * self.charging_share
         return ideal, np.where(most > 0, most, ideal), np.minimum(ideal, _positive(most))
 
     @cached_property
@@ -173,15 +171,11 @@ def _positive(values: Array) -> Array:
     return np.where(values > 0, values, 1.0)
 
 
-def _objective(network: Network, user_bits: Array) -> float:
-    weights = network.nodes["weight"][: network.users]
-    return float((user_bits / weights).min() if network.max_min else user_bits @ weights) or 1.0
-
-
 def _bit_values(network: Network, user_bits: Array) -> Array:
     """A rough v. Under max-min, each user's bits are credited with the same share."""
     if network.max_min:
-        return _objective(network, user_bits) / (network.users * _positive(user_bits))
+        objective = objective_value(network, user_bits) or 1.0
+        return objective / (network.users * _positive(user_bits))
     return network.nodes["weight"][: network.users]
 
 

@@ -1,4 +1,4 @@
-"""A transformation for each benchmark. It works in any formulation, and can be undone."""
+"""A transformation for each baseline. It works in any formulation, and can be undone."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from pyomo.core.base.transformation import (
     TransformationFactory,
 )
 
-from wpmec_pyomo.physics._schemes import BENCHMARKS, Scheme, scheme_named
+from wpmec_pyomo.physics._schemes import BASELINES, Scheme, scheme_named
 from wpmec_pyomo.primal.model._choices import declare_choices, require_free_names
 from wpmec_pyomo.primal.model._restrictions import (
     declare_equations,
@@ -47,7 +47,7 @@ ValueError
 
 
 class _SchemeTransformation(Transformation):
-    """The base of the benchmarks' transformations, each of which gets `_DOCSTRING`."""
+    """The base of the baselines' transformations, each of which gets `_DOCSTRING`."""
 
     scheme: Scheme
 
@@ -144,5 +144,5 @@ def _register(scheme: Scheme) -> None:
     TransformationFactory.register(f"wpmec.{name}", doc=doc)(kind)
 
 
-for _benchmark in BENCHMARKS:
-    _register(_benchmark)
+for _baseline in BASELINES:
+    _register(_baseline)

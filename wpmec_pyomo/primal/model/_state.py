@@ -7,7 +7,7 @@ from pyomo.core import Constraint, Expression, Objective, Param, Set, Suffix, Va
 from pyomo.core.base.block import BlockData
 
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.physics._schemes import BENCHMARKS, JOINT, PAPER_SCHEMES, Scheme, scheme_named
+from wpmec_pyomo.physics._schemes import BASELINES, JOINT, PAPER_SCHEMES, Scheme, scheme_named
 from wpmec_pyomo.primal.model import _conic, _nlp
 from wpmec_pyomo.primal.model._choices import store_max_loads
 from wpmec_pyomo.primal.model._data import ModelStructure, changed_data
@@ -34,7 +34,7 @@ class ModelState:
     parts: dict[str, Any]
     """The components as they were declared, by their local names."""
     applied: tuple[str, ...] = ()
-    """The benchmarks that transformations have imposed."""
+    """The baselines that transformations have imposed."""
     as_built: ModelSnapshot | None = None
     as_solved: ModelSnapshot | None = None
     """The model when a solver last loaded an answer into it."""
@@ -87,15 +87,15 @@ def collect_components(model: Any) -> dict[str, Any]:
 
 
 def scheme_of(model: Any) -> str:
-    """The convex benchmarks that still hold. The paper's two also count if fixed by hand."""
+    """The convex baselines that still hold. The paper's two also count if fixed by hand."""
     state = state_of(model)
     held: list[Scheme] = []
-    by_hand = [b.name for b in BENCHMARKS if b.name in PAPER_SCHEMES and len(model.helpers)]
-    for benchmark in map(scheme_named, (*state.applied, *by_hand)):
-        is_free = not benchmark.exclusive and not any(overlap(benchmark, other) for other in held)
-        if is_free and is_imposed(model, state.batch().with_scheme(benchmark.name)):
-            held.append(benchmark)
-    return scheme_named("+".join(benchmark.name for benchmark in held) or JOINT).name
+    by_hand = [b.name for b in BASELINES if b.name in PAPER_SCHEMES and len(model.helpers)]
+    for baseline in map(scheme_named, (*state.applied, *by_hand)):
+        is_free = not baseline.exclusive and not any(overlap(baseline, other) for other in held)
+        if is_free and is_imposed(model, state.batch().with_scheme(baseline.name)):
+            held.append(baseline)
+    return scheme_named("+".join(baseline.name for baseline in held) or JOINT).name
 
 
 def update_scaling(model: Any, is_new: bool = False) -> None:

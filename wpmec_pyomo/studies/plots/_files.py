@@ -19,8 +19,8 @@ from wpmec_pyomo.studies._folders import (
     SWEEP_MANIFEST,
     find_manifest,
     is_policy,
+    read_csv,
     read_summary,
-    read_table,
     require_unchanged,
 )
 from wpmec_pyomo.studies.plots._comparisons import plot_convergence, plot_profile
@@ -117,7 +117,7 @@ def draw_sweep(folder: Path, options: PlotOptions = _DEFAULTS) -> list[Path]:
     if is_policy(summary).any():
         plots["share"] = partial(plot_share, summary, labels=labels)
     if options.cdf:
-        results = read_table(folder / RESULTS, ["scheme"], ["total_bits"], only=_CDF_COLUMNS)
+        results = read_csv(folder / RESULTS, ["scheme"], ["total_bits"], only=_CDF_COLUMNS)
         cdf = partial(plot_cdf, results, summary=summary, at=options.at, labels=labels, unit=unit)
         plots = {"cdf": cdf} | plots
     return _save_plots(plots, folder, options)
@@ -125,10 +125,10 @@ def draw_sweep(folder: Path, options: PlotOptions = _DEFAULTS) -> list[Path]:
 
 def draw_comparison(folder: Path, options: PlotOptions = _DEFAULTS) -> list[Path]:
     names = ("method", "solver")
-    table = read_table(
+    table = read_csv(
         folder / COMPARISON, (*names, "status"), ("draw", "build_seconds", "solve_seconds")
     )
-    history = read_table(folder / CONVERGENCE, names, ("iteration", "upper_bound", "best_bits"))
+    history = read_csv(folder / CONVERGENCE, names, ("iteration", "upper_bound", "best_bits"))
     plots: dict[str, _Plot] = {"convergence": partial(plot_convergence, history)}
     if table["draw"].nunique() > 1:  # The profile of one draw says no more than its table.
         plots = {"profile": partial(plot_profile, table)} | plots

@@ -72,7 +72,10 @@ def write_tables(
     checks = [cross_check(study, settings, *row) for row in sampled]
     write_table(folder / CROSS_CHECK, pd.DataFrame(checks, columns=cross_check_columns(study)))
     node_columns = [*study.axes, "scheme", "node", *_node_columns(study.points[0])]
-    write_table(folder / NODES, pd.DataFrame(nodes, columns=node_columns))
+    of_nodes = pd.DataFrame(nodes, columns=node_columns)
+    # The older name keeps its place, since a program may read columns by position.
+    older = of_nodes.rename(columns={"mean_reply_time": "mean_download_time"})
+    write_table(folder / NODES, older.assign(mean_reply_time=of_nodes["mean_reply_time"]))
     frame = pd.DataFrame(summary)
     write_table(folder / SUMMARY, frame.astype({"failed": "Int64"}) if "failed" in frame else frame)
     write_text(folder / SUMS, json.dumps(sums) + "\n")
@@ -133,11 +136,11 @@ class _PointStatistics:
             counts += (block["status"] == status.encode()).sum(axis=1)
 
     def _paired_samples(self, values: Array, optimum: Array) -> dict[str, Array]:
-        """Each series against each benchmark, and against the optimum, in the same draws."""
+        """Each series against each baseline, and against the optimum, in the same draws."""
         samples = {}
-        for scheme, benchmark in zip(self._schemes, values, strict=False):
+        for scheme, baseline in zip(self._schemes, values, strict=False):
             if scheme != JOINT or self._schemes[0] != JOINT:
-                advantage = benchmark - values if self._of_tasks else values - benchmark
+                advantage = baseline - values if self._of_tasks else values - baseline
                 samples[advantage_column(scheme, self._of_tasks)] = advantage
         if len(self._names) > len(self._schemes):  # A policy's bound is the reference scheme's.
             shares = np.divide(values, optimum, out=np.ones_like(values), where=optimum > 0)

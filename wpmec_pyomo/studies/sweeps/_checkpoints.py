@@ -29,7 +29,7 @@ _BITS_COLUMNS = ("status", "total_bits", "upper_bound", "gap", "user_bits")
 _OBJECTIVE_COLUMNS = ("status", "objective", "upper_bound", "gap", "total_bits", "user_bits")
 _TASK_COLUMNS = ("status", "least", "lower_bound", "gap", "total_bits")
 NODE_COLUMNS = (
-    "bits", "offload_time", "compute_time", "download_time", "harvested_energy", "spent_energy",
+    "bits", "offload_time", "compute_time", "reply_time", "harvested_energy", "spent_energy",
 )  # fmt: skip
 """With `users`, "bits_per_user" follows."""
 # Statistics are taken over blocks of this many draws, so they do not depend on the chunks.
@@ -47,7 +47,7 @@ def result_columns(study: Study) -> tuple[str, ...]:
     return _OBJECTIVE_COLUMNS if study.has_objective else _BITS_COLUMNS
 
 
-class Rows(NamedTuple):
+class SeriesRows(NamedTuple):
     """The results of one series over a range of draws."""
 
     table: Array
@@ -60,7 +60,9 @@ class Rows(NamedTuple):
     """The first traceback of a policy."""
 
     @classmethod
-    def of(cls, label: str, draws: range, name: str, columns: list[Array], nodes: Array) -> Rows:
+    def of(
+        cls, label: str, draws: range, name: str, columns: list[Array], nodes: Array
+    ) -> SeriesRows:
         """`columns` are the `result_columns`. `nodes` is draws × nodes × NODE_COLUMNS."""
         cell = '"{}"'.format(name.replace('"', '""')) if {",", '"'} & set(name) else name
         numbers = ["%r", "%r", "%.3e", *["%r"] * (len(columns) - 5), "%.10g"]
@@ -113,7 +115,7 @@ def add_sums(one: Array, other: Array) -> Array:
     return exact_sums(np.vstack([one, other])) if one.shape[1] == other.shape[1] else _UNKNOWN_SUMS
 
 
-_Reader = Callable[[], Iterable[Rows]]
+_Reader = Callable[[], Iterable[SeriesRows]]
 
 
 class SeriesReader:
@@ -172,7 +174,7 @@ class Checkpoints:
         if done < self._draws:
             yield range(done, self._draws), None
 
-    def save(self, draws: range, series: dict[str, Rows]) -> None:
+    def save(self, draws: range, series: dict[str, SeriesRows]) -> None:
         """Write a chunk: the rows of some series, by key, over the same draws."""
         self._folder.mkdir(exist_ok=True)
         path = self._folder / f"{next(iter(series))}-{len(series)}-{draws.start}-{draws.stop}.npz"
@@ -183,11 +185,11 @@ class Checkpoints:
         for key in keys:
             self._saved[key].append((draws, partial(self._read_chunk, path, key)))
 
-    def _read_chunk(self, path: Path, key: str) -> list[Rows]:
+    def _read_chunk(self, path: Path, key: str) -> list[SeriesRows]:
         chunk = self._load(path)
         return [chunk[1][key]] if chunk and key in chunk[1] else self._lost()
 
-    def _lost(self) -> list[Rows]:
+    def _lost(self) -> list[SeriesRows]:
         raise ScenarioError(f"{self._folder}: a chunk was lost; run again to resume")
 
     def add_results(
@@ -203,13 +205,15 @@ class Checkpoints:
         A series that came from format 1 has no `sums`, and so is solved again.
         """
 
-        def read(offset: int, index: int, count: int, name: str, key: str) -> Iterator[Rows]:
+        def read(offset: int, index: int, count: int, name: str, key: str) -> Iterator[SeriesRows]:
             node_sums = np.array(sums[key])  # They cover all its draws, so they count once.
             with path.open("rb") as stream:
                 stream.seek(offset)
                 own = islice(stream, index, draws * count, count)
                 while lines := list(islice(own, BLOCK_DRAWS)):
-                    yield Rows(_parse(lines, self._columns), node_sums, failures.get(name, ""))
+                    yield SeriesRows(
+                        _parse(lines, self._columns), node_sums, failures.get(name, "")
+                    )
                     node_sums = _NO_SUMS
 
         with path.open("rb") as stream:
@@ -234,7 +238,7 @@ class Checkpoints:
                     continue
                 series = zip(point.values(), tables, strict=True)
                 draws = range(first, first + tables.shape[1])
-                self.save(draws, {key: Rows(table, _UNKNOWN_SUMS) for key, table in series})
+                self.save(draws, {key: SeriesRows(table, _UNKNOWN_SUMS) for key, table in series})
 
     def forget(self, keys: Iterable[str]) -> None:
         """Have a policy's series solved again. Its chunks hold no other."""
@@ -260,7 +264,7 @@ def delete_finished_chunks(folder: Path, keys: Collection[str], draws: int) -> N
         folder.rmdir()
 
 
-def _save_chunk(path: Path, draws: range, series: dict[str, Rows]) -> None:
+def _save_chunk(path: Path, draws: range, series: dict[str, SeriesRows]) -> None:
     arrays: dict[str, Any] = {"keys": list(series), "draws": [draws.start, draws.stop]}
     for index, (table, node_sums, failure) in enumerate(series.values()):
         own = {"text": np.frombuffer(b"".join(table["line"].tolist()), np.uint8)}
@@ -271,14 +275,16 @@ def _save_chunk(path: Path, draws: range, series: dict[str, Rows]) -> None:
         np.savez(stream, **arrays)
 
 
-def _load_chunk(path: Path) -> tuple[range, dict[str, Rows]] | None:
+def _load_chunk(path: Path) -> tuple[range, dict[str, SeriesRows]] | None:
     try:
         with path.open("rb") as stream, np.load(stream) as stored:
             series = {}
             for index, key in enumerate(stored["keys"].tolist()):
                 lines = stored[f"text{index}"].tobytes().splitlines(keepends=True)
                 table = _table(lines, *(stored[f"{n}{index}"] for n in _STORED_FIELDS.values()))
-                series[key] = Rows(table, stored[f"sums{index}"], str(stored[f"failure{index}"]))
+                series[key] = SeriesRows(
+                    table, stored[f"sums{index}"], str(stored[f"failure{index}"])
+                )
             return range(*stored["draws"].tolist()), series
     except _UNREADABLE:
         return None

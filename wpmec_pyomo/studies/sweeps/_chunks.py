@@ -22,7 +22,7 @@ from wpmec_pyomo.scenario._description import Description
 from wpmec_pyomo.scenario._scenario import Task, draw
 from wpmec_pyomo.scenario._values import Array
 from wpmec_pyomo.scenario._version import package_version
-from wpmec_pyomo.studies.sweeps._checkpoints import BLOCK_DRAWS, Rows
+from wpmec_pyomo.studies.sweeps._checkpoints import BLOCK_DRAWS, SeriesRows
 from wpmec_pyomo.studies.sweeps._policies import Policy, run_policy
 from wpmec_pyomo.studies.sweeps._scoring import score_answers
 
@@ -60,21 +60,23 @@ class Work:
     def batch(self) -> Batch:
         return self._drawn[0]
 
-    def rows(self, name: str, status: Array, batch: Batch, found: Results, **others: Array) -> Rows:
+    def rows(
+        self, name: str, status: Array, batch: Batch, found: Results, **others: Array
+    ) -> SeriesRows:
         """A draw whose channels are out of range has failed, and has no numbers."""
         bad, nodes = self._drawn[1], _node_table(batch, found)
         named = found._asdict() | {"user_bits": nodes[:, : batch.users, 0].sum(axis=1)} | others
         numbers = np.where(bad, np.nan, [named[column] for column in self.columns[1:]])
         nodes[bad] = np.nan
         columns = [np.where(bad, FAILED, status), *numbers]
-        return Rows.of(self.label, self.draws, name, columns, nodes)
+        return SeriesRows.of(self.label, self.draws, name, columns, nodes)
 
 
 class Chunk(NamedTuple):
     """What a worker sends back."""
 
     draws: range
-    series: dict[str, Rows]
+    series: dict[str, SeriesRows]
     """By key."""
     policy: str | None
     seconds: float
@@ -114,7 +116,7 @@ def _thread_pools(needs_kernel: bool) -> Any:
     return ThreadpoolController()
 
 
-def _solve_series(work: Work, name: str) -> Rows:
+def _solve_series(work: Work, name: str) -> SeriesRows:
     if work.policy:
         return _policy_rows(work, work.policy)
     batch, settings = work.batch.with_scheme(name), replace(work.settings, scheme=name)
@@ -124,7 +126,7 @@ def _solve_series(work: Work, name: str) -> Rows:
     return work.rows(name, statuses(found, settings.tolerance), batch, found)
 
 
-def _task_rows(work: Work, search: TaskSearch, batch: Batch) -> Rows:
+def _task_rows(work: Work, search: TaskSearch, batch: Batch) -> SeriesRows:
     """Where no allocation meets the task, the least value is infinite and the bits are NaN."""
     least, bound, found = search.value, search.lower_bound, search.results
     with np.errstate(invalid="ignore"):
@@ -135,11 +137,9 @@ def _task_rows(work: Work, search: TaskSearch, batch: Batch) -> Rows:
     return work.rows(batch.scheme.name, search.status, met, found, **columns)
 
 
-def _policy_rows(work: Work, policy: Policy) -> Rows:
-    batch, scenarios = (
-        work.batch.with_scheme(work.settings.scheme),
-        draw(work.description, work.draws),
-    )
+def _policy_rows(work: Work, policy: Policy) -> SeriesRows:
+    batch = work.batch.with_scheme(work.settings.scheme)
+    scenarios = draw(work.description, work.draws)
     answers, failure = run_policy(policy, work.description.seed, work.draws, scenarios)
     status, found = score_answers(batch, answers, work.settings.tolerance)
     rows = work.rows(policy.name, status, batch, found)

@@ -20,9 +20,9 @@ from wpmec_pyomo.studies._folders import (
     edited_error,
     find_manifest,
     is_policy,
+    read_csv,
     read_manifest,
     read_summary,
-    read_table,
     require_unchanged,
 )
 
@@ -57,7 +57,7 @@ class Sweep:
         self.folder: Path | None = folder
         self._path, self._manifest = folder.absolute(), find_manifest(folder, SWEEP_MANIFEST) or {}
         self.summary = read_summary(folder / SUMMARY, ["uncertified"])
-        self.cross_check = read_table(folder / CROSS_CHECK, ["verdict"])
+        self.cross_check = read_csv(folder / CROSS_CHECK, ["verdict"])
         self.failures: dict[str, str] = self._manifest.get("failures", {})
 
     @cached_property
@@ -68,13 +68,16 @@ class Sweep:
     @cached_property
     def nodes(self) -> pd.DataFrame | None:
         """The mean bits, slots and energy of each node, or None for a folder of format 1."""
-        return self._read(NODES, "node") if NODES in table_names(self._manifest) else None
+        if NODES not in table_names(self._manifest):
+            return None
+        table = self._read(NODES, "node", "mean_download_time")
+        return table.assign(mean_reply_time=table["mean_download_time"])  # Older folders lack it.
 
     def _read(self, name: str, *numbers: str) -> pd.DataFrame:
         require_unchanged(
             self._path, self._manifest, [name], "if the study has grown, open it again"
         )
-        return read_table(self._path / name, ["scheme"], numbers)
+        return read_csv(self._path / name, ["scheme"], numbers)
 
     @property
     def uncertified(self) -> int:
@@ -137,7 +140,7 @@ def require_tables(folder: Path, manifest: Manifest) -> None:
 
 def _require_consistent(folder: Path) -> None:
     """Format 1 has no digests, but its rows must add up to its summary."""
-    summary = read_table(folder / SUMMARY, numbers=("draws", "mean_bits"))
+    summary = read_csv(folder / SUMMARY, numbers=("draws", "mean_bits"))
     count, bits = 0, 0.0
     with (folder / RESULTS).open("rb") as stream:
         try:
