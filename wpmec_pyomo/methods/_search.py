@@ -30,6 +30,9 @@ _MOST_ROUTES_WAITING = 2**22
 _MOST_ROUTES_SPLIT = 2**10
 # A subproblem is worth rounding once no split would take this share off its bound.
 _NEARLY_LEGAL = 1e-5
+# A side is split again unsolved if it would stay in play after this many times its estimated loss,
+# but only so many times in a row, which keeps the tree in proportion to the solves.
+_LOSS_MARGIN, _MOST_SPLITS_UNSOLVED = 1.4, 3
 _TINY = 1e-300
 
 
@@ -47,6 +50,10 @@ class _Subproblems(NamedTuple):
     """The route to split on."""
     conflict: Array
     """The lesser of the two sides' losses there. It is 0 only if no open routes are rivals."""
+    estimate: Array
+    """A low estimate of the bound that a solve would give. It proves nothing."""
+    splits_unsolved: Array
+    """How many lie between it and the last solve."""
 
     def take(self, rows: Rows) -> "_Subproblems":
         return _Subproblems(*(column[rows] for column in self))
@@ -129,9 +136,9 @@ class BranchAndBound:
         conflicts = np.minimum(losses, rival_totals(self.batch, losses)) + 1e-12 * losses + _TINY
         split = (conflicts := conflicts * is_contested).argmax(axis=1)
         prices = np.hstack([found.energy_prices, found.received_prices, found.bit_prices])
-        conflict = conflicts[np.arange(len(split)), split]
+        bound, conflict = found.upper_bound, conflicts[np.arange(len(split)), split]
         return _Subproblems(
-            numbers, draws, routes, found.upper_bound, prices, losses, split, conflict
+            numbers, draws, routes, bound, prices, losses, split, conflict, bound.copy(), 0 * split
         )
 
     def _prices(self, side_by_side: Array) -> Prices:
@@ -152,10 +159,8 @@ class BranchAndBound:
         draws = waiting.draw[order]
         places = np.arange(len(draws)) - np.searchsorted(draws, draws)
         most = max(_MOST_ROUTES_SPLIT // self.batch.routes, 1)
-        width = np.minimum(1 + self.solves // 16, (self.max_solves - self.solves) // 3).clip(
-            1, most
-        )
-        chosen = places < width[draws]
+        width = np.minimum(1 + self.solves // 16, (self.max_solves - self.solves) // 3)
+        chosen = places < width.clip(1, most)[draws]
         if waiting.routes.size > _MOST_ROUTES_WAITING:
             chosen &= draws == draws[0]
         self.rounds[np.unique(draws[chosen])] += 1
@@ -170,9 +175,8 @@ class BranchAndBound:
         is_due = (rounds == 1) | ((rounds >= 8) & (np.log2(rounds) % 1 == 0))
         part = part.take(is_due | (part.conflict < _NEARLY_LEGAL))
         routes = self._rounded(part)
-        is_new = ~self.best_is_solved[part.draw] | (routes != self.best_routes[part.draw]).any(
-            axis=1
-        )
+        differs = (routes != self.best_routes[part.draw]).any(axis=1)
+        is_new = differs | ~self.best_is_solved[part.draw]
         if is_new.any():
             draws, routes = part.draw[is_new], routes[is_new]
             self._keep_best(draws, routes, self._solve(draws, routes, self._legal_cutoffs(draws)))
@@ -188,10 +192,8 @@ class BranchAndBound:
     def _split(self, parents: _Subproblems) -> _Subproblems:
         count = len(parents.draw)
         routes = np.concatenate(split_routes(self.batch, parents.routes, parents.split))
-        twice, numbers = (
-            parents.take(np.tile(np.arange(count), 2)),
-            self.numbered + np.arange(2 * count),
-        )
+        twice = parents.take(np.tile(np.arange(count), 2))
+        numbers = self.numbered + np.arange(2 * count)
         draws, self.numbered = twice.draw, self.numbered + 2 * count
         if self.settings.keep_tree:
             columns = parents.number, parents.split, numbers[:count], numbers[count:]
@@ -199,13 +201,24 @@ class BranchAndBound:
         # A parent's prices bound both sides, and often well enough.
         inherited = bounds_at(self._convex(draws, routes), self._prices(twice.prices))
         sides = self._subproblems(numbers, draws, routes, inherited, twice.losses)
-        # No solve can set aside the side with the best allocation while it has conflicts left.
-        holds_best = self.best_is_solved[draws] & (routes >= self.best_routes[draws]).all(axis=1)
-        is_in_vain = holds_best & (sides.conflict >= _NEARLY_LEGAL)
-        needs_solve = (sides.bound > self._cutoffs(draws)) & ~is_in_vain
+        kept = 1 - _LOSS_MARGIN * (twice.losses * ~routes).sum(axis=1)
+        sides = sides._replace(
+            estimate=twice.estimate * kept, splits_unsolved=twice.splits_unsolved + 1
+        )
+        needs_solve = (sides.bound > self._cutoffs(draws)) & ~self._would_stay(sides)
         if not needs_solve.any():
             return sides
         return _Subproblems.joined(sides.take(~needs_solve), self._solved(sides.take(needs_solve)))
+
+    def _would_stay(self, part: _Subproblems) -> Array:
+        """Those that a solve would be unlikely to set aside. A wrong guess only costs time."""
+        draws, is_recent = part.draw, part.splits_unsolved <= _MOST_SPLITS_UNSOLVED
+        # Under max-min the estimates are too high, since one user's loss is everyone's.
+        is_sum = self.batch.take(draws).values("objective") == 0
+        is_high = is_recent & is_sum & (part.estimate > self._cutoffs(draws))
+        holds_best = (part.routes >= self.best_routes[draws]).all(axis=1)
+        is_sure = holds_best & self.best_is_solved[draws]
+        return (is_high | is_sure) & (part.conflict >= _NEARLY_LEGAL)
 
     def _solved(self, part: _Subproblems) -> _Subproblems:
         draws, routes, is_legal = part.draw, part.routes, part.conflict == 0
