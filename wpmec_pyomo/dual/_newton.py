@@ -252,7 +252,7 @@ def _library_factor(matrix: Array, size: int) -> float:
 
 @jitable
 def _width(work: Workspace, dual: SmoothDual) -> int:
-    return PRICES_PER_NODE + len(work.q) ** 2 + dual.dense_constraints + 2 * dual.hubs
+    return dual.per_node + len(work.q) ** 2 + dual.dense_constraints + 2 * dual.hubs
 
 
 @jitable
@@ -268,7 +268,7 @@ def _set_generators(work: Workspace, dual: SmoothDual) -> None:
     u, q, z, rank, width = work.u_rows, work.q, work.slack_inverse, len(work.q), _width(work, dual)
     marks = width - 2 * hubs
     for p in range(len(prices) + 1):
-        for a in range(width + PRICES_PER_NODE):
+        for a in range(width + dual.per_node):
             generators[p, a] = 0.0
     for a in range(width):
         for b in range(width):
@@ -281,23 +281,23 @@ def _set_generators(work: Workspace, dual: SmoothDual) -> None:
         for i in range(rank if own["kind"] == ENERGY else 0):
             for j in range(rank):
                 entry = u[n, i].conjugate() * u[n, j]
-                generators[p, PRICES_PER_NODE + i * rank + j] = own["value"] * (
+                generators[p, dual.per_node + i * rank + j] = own["value"] * (
                     entry.real + entry.imag
                 )
     smooth.add_hessian(dual, generators, dual.dense_constraints)
     for c in range(dual.dense_constraints):
-        row, a = dual.constraints[c], PRICES_PER_NODE + rank * rank + c
+        row, a = dual.constraints[c], dual.per_node + rank * rank + c
         core[a, a] = row["multiplier"] / row["slack"]
         for e in range(row["first"], row["end"]):
             generators[dual.entries[e]["price"], a] = dual.entries[e]["relative_slope"]
     for a in range(rank * rank):
         i, j = a // rank, a % rank
-        generators[len(prices), PRICES_PER_NODE + a] = -1.0 if i == j else 0.0
+        generators[len(prices), dual.per_node + a] = -1.0 if i == j else 0.0
         for b in range(rank * rank):
             k, m = b // rank, b % rank
             straight = q[j, m] * z[k, i] + q[i, k] * z[m, j]
             crossed = q[j, k] * z[m, i] - q[i, m] * z[k, j]
-            core[PRICES_PER_NODE + a, PRICES_PER_NODE + b] = (straight.real - crossed.imag) / 2
+            core[dual.per_node + a, dual.per_node + b] = (straight.real - crossed.imag) / 2
 
 
 @jitable
@@ -315,7 +315,7 @@ def _factor_low_rank(work: Workspace, dual: SmoothDual) -> None:
             pivot = generators[p, own["column"]] + own["value"] * own["multiplier"]
             generators[p, own["column"]] = 0.0
             if own["column"] == width:  # A node's first price
-                for a in range(PRICES_PER_NODE):
+                for a in range(dual.per_node):
                     for b in range(width):
                         core[a, b] = core[b, a] = 0.0
                     is_own = p + a < last and prices[p + a]["node"] == own["node"]
@@ -331,8 +331,9 @@ def _factor_low_rank(work: Workspace, dual: SmoothDual) -> None:
             size += abs(total * generators[p, a])
         columns[p, width] = reciprocal = 1 / max(abs(pivot), _LEAST_PIVOT * size)
         for a in range(width):
-            for b in range(width):
-                core[a, b] -= reciprocal * (columns[p, a] * columns[p, b])
+            for b in range(a + 1):
+                change = reciprocal * (columns[p, a] * columns[p, b])
+                core[a, b] = core[b, a] = core[a, b] - change
 
 
 @jitable
@@ -346,7 +347,7 @@ def _solve_low_rank(work: Workspace, dual: SmoothDual, forward: bool) -> float:
     for step in range(last + 1):
         p, known = step if forward else last - step, 0.0
         before, node = node, prices[p]["node"] if p < last else -1
-        for a in range(PRICES_PER_NODE if node != before else 0):
+        for a in range(dual.per_node if node != before else 0):
             carried[a] = 0.0
         for a in range(width):
             known += reading[p, a] * carried[a]

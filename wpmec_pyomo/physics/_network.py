@@ -131,7 +131,7 @@ def network_of(draws: Draws, row: int, tables: NetworkTables) -> Network:
             _set_shares(route, draws.fixed_slots, worker["mains_powered"] > 0, users)
         route["closed"] = not draws.open_routes[min(row, len(draws.open_routes) - 1), r]
         load = 0.0 if route["closed"] else math.inf
-        for i in range(3):
+        for i in range(3 if load > 0 else 0):
             stage = route["stages"][i]
             payer = nodes[stage["payer"]]
             joules = math.inf if payer["mains_powered"] else payer["max_energy"]

@@ -135,10 +135,11 @@ def set_prices_of_nothing(
 
 
 @jitable
-def route_profit(route: Record, prices: Array, value: float, guess: float) -> float:
+def route_profit(route: Record, prices: Array, value: float, rival: float) -> float:
     """The most that a route can earn in a second of its budget, if a bit has this value.
 
-    `guess` is a profit to start the search from, or 0.
+    `rival` is what another route earns in the same second, or 0. A profit below that is only
+    bounded by it, which saves most of the work where many routes share a helper.
     """
     stages = route["stages"]
     paid = prices[stages[0]["payer"]], prices[stages[1]["payer"]], prices[stages[2]["payer"]]
@@ -149,22 +150,24 @@ def route_profit(route: Record, prices: Array, value: float, guess: float) -> fl
     least = least if least > 0 else 0.0
     if not route["max_bits"] > 0:
         return least
-    return _profit_in_free_slots(route, paid, value, least, guess - least)
+    return _profit_in_free_slots(route, paid, value, least, rival - least)
 
 
 @jitable
 def _profit_in_free_slots(
-    route: Record, prices: Triple, value: float, least: float, extra: float
+    route: Record, prices: Triple, value: float, least: float, enough: float
 ) -> float:
     """The least time price μ ≥ `least` at which a bit costs its value.
 
     A bit's cost above that at `least` grows as a power of μ between 1/2 and 1. So Newton's method
     between logarithms converges, and the square of the last ratio covers its remaining error.
+    It starts at `least` + `enough`, and stops once it has shown that μ is no more.
     """
     floor, seconds = _cost_of_a_bit(route, prices, least, 0.0, (0.0, 0.0, 0.0))
     margin = value * _ROUNDED_UP - floor
     if not margin > 0:
         return least if margin <= 0 else math.inf
+    extra = enough
     if not extra > 0:
         cpu_weight = prices[COMPUTE] * route["stages"][COMPUTE]["coefficient"]
         extra = sqrt(4 / 27 * margin * margin * margin / cpu_weight) / 2
@@ -178,7 +181,7 @@ def _profit_in_free_slots(
         excess = min(max(cost - floor, tangent), 2 * tangent)
         ratio = margin / excess
         bound = min(bound, extra * ratio * ratio if ratio > 1 else extra * ratio)
-        if abs(margin - excess) <= 1e-13 * margin + 2 * EPSILON * value:
+        if bound <= enough or abs(margin - excess) <= 1e-13 * margin + 2 * EPSILON * value:
             break
         extra *= exp(log(ratio) * excess / tangent)
     return least + bound

@@ -67,6 +67,8 @@ class SmoothDual(NamedTuple):
     time_shared: bool
     hubs: int
     """The prices of the users, or else of the helpers, whoever are fewer. They come first."""
+    per_node: int
+    """The most prices that any one node has."""
 
 
 def new_smooth_dual(nodes: int, routes: int) -> SmoothDual:
@@ -82,6 +84,7 @@ def new_smooth_dual(nodes: int, routes: int) -> SmoothDual:
         0,
         False,
         0,
+        0,
     )
 
 
@@ -90,7 +93,7 @@ def set_up(network: Network, room: SmoothDual) -> SmoothDual:
     """List the prices and the constraints that this network has."""
     routes, accounts = network.routes, room.accounts
     constraints, entries = room.constraints, room.entries
-    size, hubs = _list_prices(network, room)
+    size, hubs, per_node = _list_prices(network, room)
     time_shared, count, used = False, 0, 0
     for b in range(len(network.budgets)):
         budget = network.budgets[b]
@@ -137,13 +140,14 @@ def set_up(network: Network, room: SmoothDual) -> SmoothDual:
         dense,
         time_shared,
         hubs,
+        per_node,
     )
 
 
 @jitable
-def _list_prices(network: Network, room: SmoothDual) -> tuple[int, int]:
-    """Returns how many there are, and how many of them are the hubs'."""
-    nodes, users, size, hubs = network.nodes, network.users, 0, 0
+def _list_prices(network: Network, room: SmoothDual) -> tuple[int, int, int]:
+    """Returns how many there are, how many of them are the hubs', and the most of one node."""
+    nodes, users, size, hubs, per_node = network.nodes, network.users, 0, 0, 0
     start = users if 2 * users > len(nodes) else 0
     for place in range(len(nodes)):
         n = (start + place) % len(nodes)
@@ -163,7 +167,8 @@ def _list_prices(network: Network, room: SmoothDual) -> tuple[int, int]:
                 size += 1
         account["energy"], account["other"] = 0.0, default_bit_price(network, n)
         hubs = size if (n >= users) == (start > 0) else hubs
-    return size, hubs
+        per_node = max(per_node, size - account["first"])
+    return size, hubs, per_node
 
 
 @jitable

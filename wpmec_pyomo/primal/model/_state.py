@@ -90,7 +90,9 @@ def scheme_of(model: Any) -> str:
     """The convex baselines that still hold. The paper's two also count if fixed by hand."""
     state = state_of(model)
     held: list[Scheme] = []
-    by_hand = [b.name for b in BASELINES if b.name in PAPER_SCHEMES and len(model.helpers)]
+    variables = (*model.bits.values(), *model.slot.values()) if len(model.helpers) else ()
+    has_fixed = any(variable.fixed for variable in variables)  # Far faster than each scheme's test
+    by_hand = [b.name for b in BASELINES if b.name in PAPER_SCHEMES and has_fixed]
     for baseline in map(scheme_named, (*state.applied, *by_hand)):
         is_free = not baseline.exclusive and not any(overlap(baseline, other) for other in held)
         if is_free and is_imposed(model, state.batch().with_scheme(baseline.name)):
