@@ -89,6 +89,12 @@ def file(tmp_path):
     return write
 
 
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """For tests of tables. Drawing takes longer than a small study."""
+    monkeypatch.setattr("wpmec_pyomo.studies.plots._files._save_plots", lambda *_: [])
+
+
 class Finished(NamedTuple):
     status: int
     out: str

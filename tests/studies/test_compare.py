@@ -26,6 +26,7 @@ def test_every_method_agrees_on_the_papers_setting(wpmec):
 @pytest.mark.parametrize(
     "name", ["edge/identical-helpers", "edge/no-helper-worth-using", "edge/no-helpers", "wide/000"]
 )
+@pytest.mark.usefixtures("no_pictures")
 def test_prices_that_are_not_unique_raise_no_alarm(name):
     assert wp.compare(case_scenario(name)).ok
 
@@ -53,6 +54,7 @@ def test_equal_objectives_agree_whatever_the_bits_and_prices():
     assert "above the bound" in next(disagreements([one, other]))
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_nothing_to_compute_is_no_disagreement(paper, tmp_path):
     assert wp.compare(paper.replace(max_power=0), out=tmp_path).ok
 
@@ -65,6 +67,7 @@ def test_nothing_to_compute_is_no_disagreement(paper, tmp_path):
         ("energy_prices", 1.1, "dual and nlp/ipopt price the energy"),
     ],
 )
+@pytest.mark.usefixtures("no_pictures")
 def test_a_wrong_answer_exits_1_and_names_the_pair(wpmec, monkeypatch, column, factor, message):
     def faulty(scenario, method, *arguments, **keywords):
         found = wp.solve(scenario, method, *arguments, **keywords)
@@ -78,6 +81,7 @@ def test_a_wrong_answer_exits_1_and_names_the_pair(wpmec, monkeypatch, column, f
     assert message in done.err
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_method_past_its_size_is_skipped(wpmec, tmp_path):
     helpers = [{"transmitter_distance": 5, "user_distance": 3}] * 301
     (tmp_path / "s.json").write_text(json.dumps(paper_tables(helpers=helpers)))
@@ -86,6 +90,7 @@ def test_a_method_past_its_size_is_skipped(wpmec, tmp_path):
     assert done.out.count("skipped") == len(PAIRS) - 1
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_method_that_cannot_take_the_problem_is_skipped_with_the_cause(paper, monkeypatch):
     monkeypatch.setattr(_comparisons, "PAIRS", PAIRS[:2])
     for scenario, scheme, cause in [
@@ -97,6 +102,7 @@ def test_a_method_that_cannot_take_the_problem_is_skipped_with_the_cause(paper, 
         assert cause in found.table["note"][1]
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_solvers_own_error_shows_even_when_the_repair_hides_it(paper, optimum, monkeypatch):
     def sloppy(scenario, method, *arguments, **keywords):
         found = wp.solve(scenario, method, *arguments, **keywords)
@@ -145,6 +151,7 @@ def test_someone_elses_folder_is_refused(refused, tmp_path):
 
 
 @pytest.mark.parametrize("draws", [1, 2])
+@pytest.mark.usefixtures("no_pictures")
 def test_a_time_in_the_interpreter_is_marked(wpmec, paper, monkeypatch, draws):
     loads = []
     monkeypatch.setattr("wpmec_pyomo.studies._comparisons.PAIRS", [("dual", None)])

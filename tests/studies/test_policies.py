@@ -16,6 +16,7 @@ from wpmec_pyomo.studies.sweeps._policies import load_policies, read_policies, r
 from wpmec_pyomo.studies.sweeps._policy_code import PolicyCode
 
 STUDY = study_tables(values=[2], schemes=["joint"], draws=6)
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 def run(policies, out=None, **keywords):

@@ -16,17 +16,12 @@ from support import DATA, study_tables
 
 import wpmec_pyomo as wp
 from wpmec_pyomo.studies import _folders
-from wpmec_pyomo.studies.sweeps import _checkpoints, _sweep, _workers
+from wpmec_pyomo.studies.sweeps import _checkpoints, _workers
 from wpmec_pyomo.studies.sweeps._checkpoints import add_sums, exact_sums
 from wpmec_pyomo.studies.sweeps._folder import temporary_folder
 
 TABLES = ("results.csv", "summary.csv", "nodes.csv", "cross_check.csv")
 pytestmark = pytest.mark.usefixtures("no_pictures")
-
-
-@pytest.fixture
-def no_pictures(monkeypatch):
-    monkeypatch.setattr(_sweep, "draw_sweep", lambda *_, **__: None)
 
 
 def local_half(scenario):

@@ -70,6 +70,7 @@ def with_policy(tmp_path, policy_in_a_lost_file):
     return tables_in(found.folder)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_two_workers_run_a_random_policy_to_the_same_table(
     tmp_path, policy_in_a_lost_file, with_policy
 ):
@@ -109,6 +110,7 @@ def test_two_workers_give_the_same_table_and_no_progress_off_a_terminal(wpmec, c
 
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 @pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.usefixtures("no_pictures")
 def test_a_stopped_run_resumes_to_the_same_table(wpmec, command, reference, stop, status, workers):
     process = started(command, workers)
     # Ctrl-C reaches the whole group. After a kill, the workers have to end by themselves.
@@ -190,6 +192,7 @@ def contents(folder):
     ("change", "what"),
     [({"tolerance": 1e-3}, "tolerance"), ({"seed": 2}, "scenario"), ({"solver": "scs"}, "method")],
 )
+@pytest.mark.usefixtures("no_pictures")
 def test_a_folder_with_another_study_is_left_alone(tmp_path, change, what):
     wp.sweep(study_tables(), tmp_path, workers=1, cross_checks=0)
     before = contents(tmp_path)
@@ -206,6 +209,7 @@ def test_someone_elses_folder_is_left_alone(tmp_path, name):
     assert contents(tmp_path) == {tmp_path / name: b'{"mine": 1}'}
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_folder_records_the_study_and_is_reused_when_it_is_only_respelt(tmp_path):
     first = wp.sweep(study_tables(values=[2]), tmp_path, workers=1, cross_checks=0)
     record = json.loads((tmp_path / "study.json").read_text())
@@ -219,6 +223,7 @@ def test_the_folder_records_the_study_and_is_reused_when_it_is_only_respelt(tmp_
     assert (tmp_path / "results.csv").stat().st_mtime_ns == written
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_cluster_gives_the_same_table_even_if_a_worker_is_killed(
     wpmec, command, reference, policy_in_a_lost_file, with_policy, monkeypatch
 ):

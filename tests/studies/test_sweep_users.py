@@ -11,6 +11,7 @@ from support import DATA, ROOT, close, paper_tables
 import wpmec_pyomo as wp
 
 STORED = DATA / "format-3"
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 def template(name, **changes):
