@@ -78,9 +78,8 @@ def _without_nodes(antennas: int) -> dict[str, Any]:
 def arrays_of(scenarios: list[Any]) -> tuple[Any, Any]:
     import numpy as np
 
-    return np.array([s.energy_channels for s in scenarios]), np.array(
-        [s.link_gains for s in scenarios]
-    )
+    channels, gains = zip(*((s.energy_channels, s.link_gains) for s in scenarios), strict=True)
+    return np.array(channels), np.array(gains)
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:

@@ -32,6 +32,7 @@ def test_prices_that_are_not_unique_raise_no_alarm(name):
 
 
 @pytest.mark.parametrize("template", TEMPLATES[1:])
+@pytest.mark.usefixtures("no_pictures")
 def test_every_method_that_applies_certifies_each_template(wpmec, template):
     wpmec("init", "--template", template)
     done = wpmec("compare", "scenario.toml", "--out", "out")

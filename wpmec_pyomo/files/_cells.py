@@ -64,9 +64,8 @@ class Line(NamedTuple):
         return self.cells[k] if k < len(self.cells) else ""
 
     def at(self, k: int) -> str:
-        return f"line {self.number}, column {k + 1}:" + f" {shown(self.cell(k))}" * bool(
-            self.cell(k)
-        )
+        place = f"line {self.number}, column {k + 1}:"
+        return f"{place} {shown(self.cell(k))}" if self.cell(k) else place
 
 
 class Grid(NamedTuple):

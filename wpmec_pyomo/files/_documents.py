@@ -167,9 +167,7 @@ _CORRECTIONS: tuple[_Correction, ...] = (
 
 def typing_advice(line: str, is_toml: bool) -> str | None:
     """For a line typed as in MATLAB or a paper: the causes, the line, and its corrected form."""
-    if re.search(
-        r"= *[-+]?[1-9]\d{0,2},\d{3}\b", line
-    ):  # Either correction might be the wrong one.
+    if re.search(r"= *[-+]?[1-9]\d{0,2},\d{3}\b", line):  # 1,000 may mean 1 or 1000.
         return f"use a decimal point, and no thousands separator: {shown(line)}"
     causes, corrected = [], line[:300]
     for cause, pattern, replacement in _CORRECTIONS:
