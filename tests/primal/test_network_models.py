@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from model_support import SOLVERS, each_formulation, solved, transformation
-from support import ROOT, close, networks
+from support import ROOT, close, network_scenario, networks
 
 import wpmec_pyomo as wp
 
@@ -81,6 +81,11 @@ def test_split_meets_the_dual_method(network, scheme, charging):
     scenario = network.replace(charging=charging)
     solution = wp.solve(scenario, "split", solver="clarabel", scheme=scheme)
     assert_optimum_of(solution, scenario, scheme)
+
+
+def test_nlp_tries_other_starts_where_ipopts_own_stalls():
+    scenario = network_scenario("harsh/004")
+    assert_optimum_of(wp.solve(scenario, "nlp", scheme="offload-only"), scenario, "offload-only")
 
 
 @each_method

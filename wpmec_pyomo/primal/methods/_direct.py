@@ -11,7 +11,7 @@ from typing import Any
 from wpmec_pyomo._interrupts import unlogged_interrupt
 from wpmec_pyomo.backends import backend
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.primal.methods._runner import SolverRunner
+from wpmec_pyomo.primal.methods._runner import IPOPT_STARTS, SolverRunner
 from wpmec_pyomo.primal.model._cache import cached_model
 from wpmec_pyomo.primal.model._data import ModelStructure
 from wpmec_pyomo.primal.model._scaling import TypicalSizes
@@ -67,5 +67,5 @@ def solver_tuning(settings: Settings, attempt: int) -> dict[str, Any]:
     if settings.solver == "clarabel":
         return backend("clarabel").tolerances(accuracy)
     if settings.solver == "ipopt":
-        return {"tol": accuracy, "max_iter": 500}
+        return {"tol": accuracy, "max_iter": 500} | IPOPT_STARTS[attempt % len(IPOPT_STARTS)]
     return {}

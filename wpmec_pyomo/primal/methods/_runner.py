@@ -21,6 +21,13 @@ from wpmec_pyomo.solvers import own_solver
 from wpmec_pyomo.solvers._base import PluginResult
 from wpmec_pyomo.solvers._model_parts import UnsupportedModelError
 
+# Options to try in turn. Ipopt's defaults push small slots off their bounds, and can then stall.
+IPOPT_STARTS: tuple[dict[str, Any], ...] = (
+    {},
+    {"mu_init": 1e-4, "bound_push": 1e-6},
+    {"mu_strategy": "adaptive", "bound_push": 1e-6},
+)
+
 
 class SolverRunner:
     """Runs the solves of one method, and adds up their time and iterations."""

@@ -29,7 +29,7 @@ from wpmec_pyomo.backends._program import Outcome
 from wpmec_pyomo.numerics._hermitian import psd_factor
 from wpmec_pyomo.numerics._jit import Array
 from wpmec_pyomo.physics._batch import Batch
-from wpmec_pyomo.primal.methods._runner import SolverRunner
+from wpmec_pyomo.primal.methods._runner import IPOPT_STARTS, SolverRunner
 from wpmec_pyomo.primal.model import _conic, _nlp
 from wpmec_pyomo.primal.model._data import ModelStructure, declare_data
 from wpmec_pyomo.primal.model._maths import (
@@ -60,13 +60,8 @@ _MAX_STALLED_ROUNDS = 40
 _ROUNDS_WITH_FIXED_BEAMS = 4
 Rounds = list[tuple[int, float | None, float]]
 _IPOPT_PREFIX = "ipopt."
-# Shares of the usual start, tried in turn. Left to itself, Ipopt would push the smaller ones
-# back out of the budgets.
-_STARTS: tuple[tuple[float, dict[str, Any]], ...] = (
-    (1.0, {}),
-    (0.1, {"mu_init": 1e-4, "bound_push": 1e-6}),
-    (1e-3, {"mu_strategy": "adaptive", "bound_push": 1e-6}),
-)
+# The share of the usual starting point that goes with each of Ipopt's starts.
+_START_SHARES = (1.0, 0.1, 1e-3)
 
 
 def _empty_model(name: str, formulation: str, batch: Batch, structure: ModelStructure) -> Any:
@@ -119,7 +114,7 @@ class LoadSubproblem:
                 m.charging_time.fix(charging_time)
         set_scaling(self.parts, self.structure, self.sizes)
         # An interior-point method starts badly from an optimum, so each solve starts afresh.
-        for share, tuning in _STARTS:
+        for share, tuning in zip(_START_SHARES, IPOPT_STARTS, strict=True):
             set_start(self.parts, self.structure, self.sizes, share)
             self.answer = self.runner.solve(self.solver, self.model, tuning | self.options, None)
             if self.answer.outcome in (Outcome.OPTIMAL, Outcome.TIME_LIMIT):
