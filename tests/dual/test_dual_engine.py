@@ -1,5 +1,6 @@
 """The dual method's kernel: its digits, its large sizes and its limits."""
 
+import json
 import math
 from types import SimpleNamespace
 
@@ -74,6 +75,21 @@ def test_large_scenarios_with_limits_are_proved(antennas, helpers):
 def test_a_draw_that_stalls_the_predictor_corrector_is_proved():
     found = wp.solve(wp.load_scenario(DATA / "hard-equal-time.json"), scheme="equal-time")
     assert (found.status, found.total_bits) == ("optimal", close(902.069, 2e-6))
+
+
+@pytest.mark.parametrize(
+    "case",
+    list(map(json.loads, (DATA / "hard-networks.jsonl").read_text().splitlines())),
+    ids=lambda case: case["name"],
+)
+def test_networks_that_need_damped_steps_are_proved(case):
+    scenario, scheme = wp.Scenario.from_dict(case["scenario"]), case["scheme"]
+    found, other = (
+        wp.solve(scenario, scheme=scheme),
+        wp.solve(scenario, "conic", "clarabel", scheme),
+    )
+    assert (found.status, other.status) == ("optimal", "optimal")
+    assert found.objective == close(other.objective)
 
 
 @pytest.mark.parametrize("name", ["capped-thrifty-reply", "load-at-thrifty-rate"])

@@ -18,7 +18,7 @@ from wpmec_pyomo.results._settings import Settings
 
 # (least tolerance, damped, iterations, misses). The first proves nearly everything. The last gives
 # a fair answer where rounding has spoilt the search for more digits.
-_ATTEMPTS = ((0.0, False, 50, 5), (0.0, True, 400, 40), (1e-6, True, 400, 40))
+_ATTEMPTS = ((0.0, False, 50, 5), (0.0, True, 400, 200), (1e-6, True, 400, 200))
 # Multiplications in an iteration, for all the draws of a batch. It then takes well under a second.
 _WORK_PER_BATCH = 2**19
 # Routes that a process solves in the interpreter, at about 10 ms each, before it compiles.

@@ -28,6 +28,7 @@ from wpmec_pyomo.proof._results import Results
 
 # The share by which the search for the longest step first shortens it.
 _COARSE, _FINE = 0.15, 0.03
+_CENTRING_STEPS = 25
 PathPoint = tuple[float, float, float]
 """τ, ρ and the objective. A τ of NaN means that no step could be taken."""
 MONITOR: ContextVar[Callable[[int, float], bool]] = ContextVar("monitor")
@@ -110,7 +111,9 @@ def solve_draws(
                 is_done = found.gap[b] <= attempt.tolerance or found.upper_bound[b] <= cutoff
                 if last or is_done or misses > attempt.max_misses:
                     break
-                if estimate <= aim:  # Otherwise the point is off centre, and needs no lower τ.
+                # A point that is off centre needs no lower τ. Under max-min that can spoil the
+                # allocation unseen by the estimate, so damped steps get time to reach the centre.
+                if misses % _CENTRING_STEPS == 0 if attempt.damped else estimate <= aim:
                     aim /= 8
             iteration += 1
             newton.factor(work, dual)
@@ -179,34 +182,41 @@ def _predictor_corrector_step(
 def _damped_newton_step(
     network: Network, work: Workspace, dual: SmoothDual, point: PathPoint, least: float
 ) -> PathPoint:
-    """Descend on the barrier function, which is convex, and lower τ only near its minimum."""
+    """Descend on the barrier function, which is convex, and lower τ only near its minimum.
+
+    Under time-shared charging it is convex in Π, and not in ρ = Π − the harvesters' profits. So
+    the search is along a line in Π, from which ρ and S curve away.
+    """
     barrier, constraints = point[0], dual.constraints
     decrement = newton.direction(work, dual, barrier, 0.0, 0.0)
-    if decrement < barrier and barrier > least:
+    if decrement < barrier and barrier > 1.5 * least:
         barrier = max(barrier / 5, least)
         power_price, value = restore_feasibility(network, work, dual, barrier, point[1])
         return barrier, power_price, value
-    power_step = work.vector[len(dual.prices)]
+    power_step, tangent = work.vector[len(dual.prices)], smooth.harvester_profits(dual)
     length = 0.95 * _max_price_step(work, dual, 1 / 0.95, _FINE)
-    trial, done, bracket = 0, False, (0.0, length, length)
+    trial, done, bracket, shift, turn = 0, False, (0.0, length, length), 0.0, 0.0
     while not done:
         length = bracket[1]
-        value = _evaluate_step(network, dual, length, barrier, point[1] + length * power_step)
-        slope = math.inf
+        power_price = point[1] + length * power_step
+        value = _evaluate_step(network, dual, length, barrier, power_price)
+        if dual.time_shared:
+            profits, before = smooth.harvester_profits(dual), shift
+            shift, turn = tangent[0] + length * tangent[1] - profits[0], tangent[1] - profits[1]
+            mx.add_scaled(work.slack, shift - before, work.identity)
+            power_price += shift
+            value = smooth.evaluate(network, dual, barrier, power_price)
+        slope, inverse = math.inf, work.scratch_2
         if mx.cholesky(work.slack, length, work.slack_step, work.slack_factor):
-            mx.invert_factored(work.slack_factor, work.scratch, work.scratch_2)
-            slope = -barrier * mx.inner(work.scratch_2, work.slack_step)
-        slope += smooth.barrier_slope(dual, barrier, power_step)
+            mx.invert_factored(work.slack_factor, work.scratch, inverse)
+            slope = -barrier * (mx.inner(inverse, work.slack_step) + turn * mx.trace(inverse))
+        slope += smooth.barrier_slope(dual, barrier, power_step + turn)
         done, bracket = smooth.line_search(trial, slope, decrement, barrier, bracket)
         trial += 1
     for c in range(len(constraints)):
         constraints[c]["slack"] = -constraints[c]["value"]
     moved = _advance(work, dual, length, 0.95 * _max_multiplier_step(work, dual, 1 / 0.95, _FINE))
-    return (
-        barrier if moved and slope < math.inf else math.nan,
-        point[1] + length * power_step,
-        value,
-    )
+    return barrier if moved and slope < math.inf else math.nan, power_price, value
 
 
 @jitable

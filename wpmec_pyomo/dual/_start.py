@@ -100,7 +100,7 @@ def _start_prices(network: Network, dual: SmoothDual, terms: int, damped: bool) 
     for r in range(len(routes)):
         route = routes[r]
         user, worker = accounts[route["user"]], accounts[route["worker"]]
-        value = user["other"] * _typical_bits(network, route)
+        value = user["other"] * (route["max_bits"] if damped else _typical_bits(network, route))
         barrier += 0.5 * value / (terms * network.duration)
         if nodes[route["worker"]]["mains_powered"]:
             user["energy"] += server_share * value

@@ -72,8 +72,10 @@ def set_radio(
     elif max_radiated < math.inf:
         stage["max_rate"] = log1p(max_radiated / noise) / nats
     if circuit > 0 and stage["max_rate"] > 0:
-        rate = min(_optimal_exponent(circuit / noise, 0.0)[0] / nats, stage["max_rate"])
-        stage["efficient_rate"] = rate
+        exponent = 0.0
+        for _ in range(2):  # To every digit, or the power's slope would not meet the line's.
+            exponent = _optimal_exponent(circuit / noise, exponent)[0]
+        stage["efficient_rate"] = rate = min(exponent / nats, stage["max_rate"])
         stage["min_energy_per_bit"] = (noise * _expm1(nats * rate) + circuit) / rate
 
 

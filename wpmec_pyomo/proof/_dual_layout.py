@@ -22,6 +22,7 @@ PRICE = record_type(
     "demand",  # minus the objective's gradient: what the routes call for, less what is supplied
     "drift",  # the derivative of the Lagrangian's demand with respect to τ
     "per_total",  # 1 over the price that it is part of
+    "harvested",  # the slope of the harvesters' profits
     "curvature",  # a saturating harvester's, for a surcharge
     # These are the interior-point method's:
     "multiplier",  # of value ≥ 0, which is the amount left unused

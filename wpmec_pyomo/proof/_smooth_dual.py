@@ -64,7 +64,7 @@ def evaluate(network: Network, dual: SmoothDual, barrier: float, power_price: fl
                 harvested = _harvester_slope(
                     node, prices[account["first"]], prices[account["first"] + 1], own["kind"]
                 )
-        used = 1.0 if own["kind"] == TIME else 0.0
+        own["harvested"], used = harvested, 1.0 if own["kind"] == TIME else 0.0
         # All three are homogeneous in the prices, and so are the sums of price × slope.
         value += own["trial"] * stored
         charging += own["trial"] * harvested
@@ -122,6 +122,16 @@ def _harvester_slope(node: Record, base: Record, surcharge: Record, kind: int) -
     rise = extra / (low + high)
     surcharge["curvature"] = saturation * (extra / high) * (extra / high) * low / (2 * high)
     return saturation * rise / high * (1.0 if kind == SURCHARGE else -rise / low)
+
+
+@jitable
+def harvester_profits(dual: SmoothDual) -> tuple[float, float]:
+    """Their sum at the trial prices, and its derivative along the prices' steps."""
+    prices, total, slope = dual.prices, 0.0, 0.0
+    for p in range(len(prices)):
+        total += prices[p]["harvested"] * prices[p]["trial"]
+        slope += prices[p]["harvested"] * prices[p]["value"] * prices[p]["step"]
+    return total, slope
 
 
 @jitable
@@ -247,7 +257,7 @@ def line_search(
     its sign, and such steps make Newton's method converge.
     """
     low, length, high = bracket
-    if trial >= 29 or (slope <= 0.01 * barrier and (trial == 0 or slope >= -0.5 * decrement)):
+    if trial >= 50 or (slope <= 0.01 * barrier and (trial == 0 or slope >= -0.5 * decrement)):
         return True, bracket
     low, high = (length, high) if slope < 0 else (low, length)
     return False, (low, low + (0.5 if trial else 0.9) * (high - low), high)
