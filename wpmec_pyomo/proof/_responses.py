@@ -8,7 +8,7 @@ for relative changes of three prices: the user's energy, the worker's energy, an
 
 import math
 
-from wpmec_pyomo.numerics._jit import EPSILON, Record, exp, inlined, jitable, log, record_type
+from wpmec_pyomo.numerics._jit import EPSILON, Record, exp, inlined, jitable, log, record_type, sqrt
 from wpmec_pyomo.physics import _laws as laws
 from wpmec_pyomo.physics._network import COMPUTE, OFFLOAD, REPLY
 
@@ -173,15 +173,15 @@ def _newton_change(
         step = mismatch * (1 + mismatch * mismatch / 12)
         return 2 * step / (2 * slope - step)
     step = log(falling / rising) / slope
-    return exp(min(step, 8.0) if step > -8 else -8.0) - 1
+    return exp(min(step, 8.0) if step > -8 and slope < math.inf else -8.0) - 1
 
 
 @jitable
 def _safeguarded(root: float, change: float, low: float, high: float) -> tuple[float, float, float]:
-    """The next root and bracket. Bisecting where Newton's step leaves it ensures convergence."""
-    low, high = (root, high) if change > 0 else (low, root)
-    root *= 1 + change
-    return root if low < root < high else exp((log(low) + log(high)) / 2), low, high
+    """The next root and bracket. No step passes the bracket's middle, so none can cycle."""
+    if change > 0:
+        return min(root * (1 + change), sqrt(root) * sqrt(high)), root, high
+    return max(root * (1 + change), sqrt(low) * sqrt(root)), low, root
 
 
 @jitable
