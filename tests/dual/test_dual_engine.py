@@ -84,10 +84,8 @@ def test_a_draw_that_stalls_the_predictor_corrector_is_proved():
 )
 def test_networks_that_need_damped_steps_are_proved(case):
     scenario, scheme = wp.Scenario.from_dict(case["scenario"]), case["scheme"]
-    found, other = (
-        wp.solve(scenario, scheme=scheme),
-        wp.solve(scenario, "conic", "clarabel", scheme),
-    )
+    found = wp.solve(scenario, scheme=scheme)
+    other = wp.solve(scenario, "conic", "clarabel", scheme)
     assert (found.status, other.status) == ("optimal", "optimal")
     assert found.objective == close(other.objective)
 

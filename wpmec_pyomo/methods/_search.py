@@ -73,6 +73,7 @@ class BranchAndBound:
         count, self.started = len(batch), clock()
         self.deadline = self.started + (settings.time_limit or np.inf) * count
         self.max_solves = settings.max_iterations or DEFAULT_MAX_SOLVES
+        self.is_sum = np.broadcast_to(batch.values("objective") == 0, count)
         self.solves, self.rounds = np.zeros((2, count), int)
         self.numbered, self.leaf_bound = count, np.zeros(count)
         self.leaves: list[_Subproblems] = []
@@ -214,8 +215,7 @@ class BranchAndBound:
         """Those that a solve would be unlikely to set aside. A wrong guess only costs time."""
         draws, is_recent = part.draw, part.splits_unsolved <= _MOST_SPLITS_UNSOLVED
         # Under max-min the estimates are too high, since one user's loss is everyone's.
-        is_sum = self.batch.take(draws).values("objective") == 0
-        is_high = is_recent & is_sum & (part.estimate > self._cutoffs(draws))
+        is_high = is_recent & self.is_sum[draws] & (part.estimate > self._cutoffs(draws))
         holds_best = (part.routes >= self.best_routes[draws]).all(axis=1)
         is_sure = holds_best & self.best_is_solved[draws]
         return (is_high | is_sure) & (part.conflict >= _NEARLY_LEGAL)

@@ -60,7 +60,8 @@ _MAX_STALLED_ROUNDS = 40
 _ROUNDS_WITH_FIXED_BEAMS = 4
 Rounds = list[tuple[int, float | None, float]]
 _IPOPT_PREFIX = "ipopt."
-# The share of the usual starting point that goes with each of Ipopt's starts.
+# The share of the usual starting point that goes with each of Ipopt's starts. With its
+# defaults, Ipopt would push the smaller ones back out of the budgets.
 _START_SHARES = (1.0, 0.1, 1e-3)
 
 
