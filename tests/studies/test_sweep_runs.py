@@ -23,13 +23,20 @@ TABLES = ("results.csv", "summary.csv", "nodes.csv", "cross_check.csv")
 WITH_CURVES = study_tables(draws=21, curves={"parameter": "antennas", "values": [2, 3]})
 POLICY = """
 import random
+import threading
+import time
+from random import uniform
+from numpy.random import rand
 import shares
 import wpmec_pyomo as wp
 
 def mine(scenario):
+    if threading.current_thread() is not threading.main_thread():
+        time.sleep(0.02)  # Meanwhile Dask's own thread sends messages, and samples them.
+    bits = [2000 * random.random(), uniform(0, 2000), 2000 * rand(), 2000]
     slots = [[scenario.block_duration * shares.SLOT] * 3] * 3
     beam = scenario.energy_channels[:1].T
-    return wp.Allocation([2000 * random.random()] * 4, slots, factor=beam * 300)
+    return wp.Allocation(bits, slots, factor=beam * 300)
 """
 
 

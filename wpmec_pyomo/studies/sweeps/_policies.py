@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import random
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from wpmec_pyomo.files._studies import read_label
 from wpmec_pyomo.physics._schemes import SCHEME_NAMES
 from wpmec_pyomo.scenario._errors import ScenarioError, located, shown, suggestion
 from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.studies.sweeps._generators import restoring_generators, seed_generators
 from wpmec_pyomo.studies.sweeps._policy_code import PolicyCode, pickled_policy
 from wpmec_pyomo.studies.sweeps._scoring import Answer, read_answer
 
@@ -117,11 +114,10 @@ def run_policy(
 ) -> tuple[dict[int, Answer], str]:
     """The answer at each position where the policy did not fail, and its first failure."""
     function, answers, failure = policy.function, {}, ""
-    with _restoring_random_state():
+    with restoring_generators():
         for row, (number, scenario) in enumerate(zip(draws, scenarios, strict=True)):
             # Seeded for each draw, so that a random policy gives the same rows on any worker.
-            random.seed(f"{seed} {number}")
-            np.random.seed(random.getrandbits(32))  # noqa: NPY002
+            seed_generators(seed, number)
             try:
                 given = function(scenario)
                 try:
@@ -142,14 +138,3 @@ def _traceback(error: BaseException) -> str:
             entry.filename = frame.f_globals.get("__file__", entry.filename)
     report.stack[:] = [entry for entry in report.stack if entry.filename != __file__]
     return "".join(report.format()).rstrip()
-
-
-@contextmanager
-def _restoring_random_state() -> Iterator[None]:
-    """Leave Python's and NumPy's global generators as they were."""
-    states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    try:
-        yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])  # noqa: NPY002

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from wpmec_pyomo.scenario._scenario import Scenario
+from wpmec_pyomo.studies.sweeps._generators import pickled_by_reference
 
 _SOLVER_PLUGINS = ("pyomo.environ", "wpmec_pyomo.plugins")
 _LIBRARIES = (Path(sysconfig.get_path("stdlib")), Path(__file__).parents[2])
@@ -188,7 +189,7 @@ def _pickled_by_value(contents: object, modules: Collection[str]) -> bytes:
             # A cached function is pickled by its name, whatever module it is in.
             if isinstance(thing, _CACHED) and thing.__module__ in (*hidden, "__main__"):
                 return _cached, (thing.__wrapped__, thing.cache_parameters())
-            return super().reducer_override(thing)
+            return pickled_by_reference(thing) or super().reducer_override(thing)
 
     # Cloudpickle, and the copy of it that Numba uses, send by value what is not in sys.modules.
     packages = tuple(f"{name}." for name in modules)

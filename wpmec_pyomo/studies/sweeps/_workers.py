@@ -22,6 +22,7 @@ from loky.backend.process import LokyProcess
 from wpmec_pyomo._interrupts import HeldInterrupt
 from wpmec_pyomo.scenario._errors import ScenarioError
 from wpmec_pyomo.studies.sweeps._chunks import Chunk, Work, run_work
+from wpmec_pyomo.studies.sweeps._generators import give_dask_its_own_generator
 
 Workers = Callable[[Iterator[Work]], Iterator[Chunk]]
 """Solves each piece of work, and yields the chunks as they finish."""
@@ -110,7 +111,7 @@ def dask_workers(scheduler: Any) -> Iterator[Workers]:
 
     def submit(piece: Work) -> Any:
         # A closure keeps Dask from looking inside the work for tasks of its own.
-        return client.submit(lambda: run_work(piece), key=f"wpmec-{os.urandom(12).hex()}")
+        return client.submit(lambda: _run_on_dask(piece), key=f"wpmec-{os.urandom(12).hex()}")
 
     def first_done(futures: set[Any]) -> set[Any]:
         # distributed.wait works only with the default client, which this need not be.
@@ -138,6 +139,12 @@ def dask_workers(scheduler: Any) -> Iterator[Workers]:
     finally:
         if client is not scheduler:
             client.close()
+
+
+def _run_on_dask(work: Work) -> Chunk:
+    if work.policy:
+        give_dask_its_own_generator()
+    return run_work(work)
 
 
 def _as_completed(
