@@ -28,7 +28,10 @@ from wpmec_pyomo.proof._results import Results
 
 # The share by which the search for the longest step first shortens it.
 _COARSE, _FINE = 0.15, 0.03
+# The damped steps at one τ that may miss the tolerance before τ is lowered.
 _CENTRING_STEPS = 25
+# Within this factor of its least value, τ counts as having reached it.
+_NEAR_LEAST = 1.5
 PathPoint = tuple[float, float, float]
 """τ, ρ and the objective. A τ of NaN means that no step could be taken."""
 MONITOR: ContextVar[Callable[[int, float], bool]] = ContextVar("monitor")
@@ -98,7 +101,7 @@ def solve_draws(
                 last
                 or is_low
                 or estimate <= aim
-                or barrier <= 1.5 * _least_barrier(aim, bound, pairs + routes)
+                or barrier <= _NEAR_LEAST * _least_barrier(aim, bound, pairs + routes)
             ):
                 for is_kept in range(1 if misses == 0 else 0, 2):
                     out, row = (found, b) if is_kept else (trial, 0)
@@ -189,7 +192,7 @@ def _damped_newton_step(
     """
     barrier, constraints = point[0], dual.constraints
     decrement = newton.direction(work, dual, barrier, 0.0, 0.0)
-    if decrement < barrier and barrier > 1.5 * least:
+    if decrement < barrier and barrier > _NEAR_LEAST * least:
         barrier = max(barrier / 5, least)
         power_price, value = restore_feasibility(network, work, dual, barrier, point[1])
         return barrier, power_price, value
